@@ -1,0 +1,144 @@
+"""The backward information pass: all that depends on the weights and not on the forces.
+
+With Sₙ the curvature of the cost from step n on, as a function of xₙ,
+
+    Gₙ = Wₙ + BₙᵀSₙBₙ,    Lₙ = Gₙ⁻¹BₙᵀSₙ,    Sₙ₋₁ = Jₙ₋₁ + Aₙᵀ(Sₙ − SₙBₙLₙ)Aₙ.
+
+Only G is inverted, so gaps, singular noise and singular transitions need no special care.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.linalg import in_full
+from jaxsmooth.core.pytree import pytree, static
+from jaxsmooth.kalman.chain import Chain, Weights
+from jaxsmooth.kalman.scans import Scan, by_scan, loop
+
+Span = tuple[Array, Array, Array]
+
+
+@pytree
+class Factor:
+    """A factored chain: S, L and G⁻¹ at each step, as operators.
+
+    As a Gaussian, wₙ given xₙ₋₁ has covariance `noise_cov[n]`, and its mean moves by
+    −`feedback[n]` Aₙxₙ₋₁. The variable that sets x₀ (u, or w₀ for a "step" start) has covariance
+    `start_cov`. `determined` is false if some direction of a flat start is free of cost.
+    """
+
+    chain: Chain
+    weights: Weights
+    information: Array
+    feedback: Array
+    noise_cov: Array
+    start_cov: Array
+    determined: Array
+    scan: Scan = static()
+
+    def closed_loop(self) -> Array:
+        """(I − BₙLₙ)Aₙ, which carries the estimate of xₙ₋₁ into that of xₙ. Entry 0 is unused."""
+        transition, gain = self.chain.transition, self.chain.noise_gain
+        if linalg.is_diagonal(self.information):
+            return transition * self.weights.innovations * self.noise_cov  # free of cancellation
+        correction = linalg.matmul(gain, linalg.matmul(self.feedback, transition))
+        return linalg.add(transition, -correction)
+
+
+@functools.partial(jax.jit, static_argnames=("scan", "differentiable"))
+def factorise(chain: Chain, weights: Weights, scan: Scan, differentiable: bool = False) -> Factor:
+    """Factor a chain in O(N K³), or O(N K) if every operator is diagonal.
+
+    `solve` has its own derivative and needs none of the factor's, so by default they are cut.
+    """
+    inputs = (chain, weights)
+    cut_chain, cut_weights = inputs if differentiable else lax.stop_gradient(inputs)
+    information, feedback, noise_cov = by_scan(scan, _sequential, _parallel, cut_chain, cut_weights)
+    start_cov, determined = _start(cut_chain, information[:1], noise_cov[:1])
+    return Factor(chain, weights, information, feedback, noise_cov, start_cov, determined, scan)
+
+
+def _all_diagonal(chain: Chain, weights: Weights) -> bool:
+    operators = (chain.transition, chain.noise_gain, chain.start_gain, *weights)
+    return all(map(linalg.is_diagonal, operators))
+
+
+def _gains(information: Array, gain: Array, weight: Array) -> tuple[Array, Array]:
+    """L and G⁻¹. L comes from a solve, which stays accurate where G⁻¹ times S would not."""
+    pull = linalg.matmul(linalg.transpose(gain), information)
+    curvature = linalg.add(weight, linalg.matmul(pull, gain))
+    return linalg.solve(curvature, pull), linalg.inverse(curvature)
+
+
+def _sequential(chain: Chain, weights: Weights) -> tuple[Array, Array, Array]:
+    size, dtype = chain.transition.shape[-1], chain.transition.dtype
+    inputs = (chain.transition, chain.noise_gain, *weights)
+    zero = jnp.zeros((1, size), dtype)
+
+    def diagonal_step(later: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        transition, gain, on_state, on_noise = now
+        information = on_state + later
+        kept = on_noise / (on_noise + gain * gain * information)
+        return transition * transition * information * kept, information
+
+    def dense_step(later: Array, now: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        transition, gain, on_state, on_noise = now
+        information = linalg.add(on_state, linalg.symmetrise(later))
+        feedback, noise_cov = _gains(information, gain, on_noise)
+        # Joseph's form is a sum of squares, so it survives S ≫ W, where S − SBL cancels.
+        steer = linalg.matmul(feedback, transition)
+        closed = linalg.add(transition, -linalg.matmul(gain, steer))
+        earlier = linalg.congruence(closed, information) + linalg.congruence(steer, on_noise)
+        return linalg.dense(earlier), (information, feedback, noise_cov)
+
+    if _all_diagonal(chain, weights):
+        information = loop(diagonal_step, zero, inputs, chain.length, reverse=True)
+        return information, *_gains(information, chain.noise_gain, weights.innovations)
+    return loop(dense_step, linalg.dense(zero), inputs, chain.length, reverse=True)
+
+
+def _join(later: Span, earlier: Span) -> Span:
+    """Join two spans (A, Q, J), each the map S ↦ J + Aᵀ(I + S Q)⁻¹S A.
+
+    Särkkä and García-Fernández, Temporal Parallelization of Dynamic Programming and Linear
+    Quadratic Control.
+    """
+    (a1, q1, j1), (a2, q2, j2) = earlier, later
+    if linalg.is_diagonal(a1):
+        moved, spread = a1 / (1 + q1 * j2), q1 / (1 + q1 * j2)
+    else:
+        size = a1.shape[1]
+        coupling = linalg.add(linalg.identity(size, a1.dtype), linalg.matmul(q1, j2))
+        both = linalg.solve_general(coupling, jnp.concatenate([a1, q1], axis=2))
+        moved, spread = both[:, :, :size], both[:, :, size:]
+    noise = linalg.matmul(linalg.matmul(a2, spread), linalg.transpose(a2)) + q2
+    information = linalg.matmul(linalg.transpose(a1), linalg.matmul(j2, moved)) + j1
+    return linalg.matmul(a2, moved), linalg.symmetrise(noise), linalg.symmetrise(information)
+
+
+def _parallel(chain: Chain, weights: Weights) -> tuple[Array, Array, Array]:
+    gain, length = chain.noise_gain, chain.length
+    noise = linalg.matmul(gain, linalg.solve(weights.innovations, linalg.transpose(gain)))
+    leading_out = (linalg.following(in_full(a, length)) for a in (chain.transition, noise))
+    spans = (*leading_out, in_full(weights.states, length))
+    if not _all_diagonal(chain, weights):
+        spans = tuple(map(linalg.dense, spans))
+    information = lax.associative_scan(_join, spans, reverse=True)[2]
+    return information, *_gains(information, gain, weights.innovations)
+
+
+def _start(chain: Chain, information: Array, noise_cov: Array) -> tuple[Array, Array]:
+    if chain.start == "step":
+        return noise_cov, jnp.array(True)
+    curvature = linalg.congruence(chain.start_gain, information)
+    if chain.start == "normal":
+        unit = linalg.identity(curvature.shape[1], curvature.dtype)
+        return linalg.inverse(linalg.add(curvature, unit)), jnp.array(True)
+    # Rounding leaves a direction that no data reach with a pivot of a few hundred ulps, not zero.
+    root = linalg.cholesky(curvature, cutoff=float(jnp.finfo(curvature.dtype).eps) ** 0.85)
+    undetermined = jnp.any(linalg.diagonal(root) == 0) & jnp.all(jnp.isfinite(curvature))
+    return linalg.inverse(curvature), ~undetermined

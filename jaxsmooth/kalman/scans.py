@@ -1,0 +1,121 @@
+"""Recurrences over time: as one compiled loop for CPUs, or as an associative scan."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.deferred import Function, Lift, deferred
+
+Scan = Literal["auto", "sequential", "parallel"]
+T = TypeVar("T")
+
+
+# Fusing a loop relies on an attribute private to XLA, so it is limited to the versions tested.
+_CAN_FUSE = jax.__version_info__ < (0, 13)
+
+_SHORTEST_FUSED = 8
+
+
+def by_scan(scan: Scan, sequential: Callable[..., T], parallel: Callable[..., T], *args: Any) -> T:
+    """Apply one of two equivalent functions. "auto" is sequential on CPUs alone."""
+    if scan != "auto":
+        return sequential(*args) if scan == "sequential" else parallel(*args)
+    return deferred(
+        lambda on_cpu, lift: lift(sequential if on_cpu else parallel, jax.vmap),
+        lambda *args: lax.platform_dependent(*args, cpu=sequential, default=parallel),
+        *args,
+    )
+
+
+def loop(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    inputs: Any,
+    length: int,
+    *,
+    reverse: bool = False,
+) -> Any:
+    """The outputs of `lax.scan` over operators and vectors, which keep a time axis of length 1.
+
+    XLA's CPU backend compiles a loop into one kernel only if its body is tiny, and runs the others
+    op by op, 7 to 15 times slower. Here it is asked to do so whenever the matrices are small. Such
+    a body may hold no library call, so `step` must keep to `core.linalg` and elementwise
+    arithmetic, and take all that is traced through `inputs`.
+    """
+
+    def plain(carry: Any, inputs: Any) -> Any:
+        leaves, structure = jax.tree.flatten(inputs)
+
+        def body(carry: Any, rows: list[Array | None]) -> tuple[Any, Any]:
+            now = [a if row is None else row[None] for a, row in zip(leaves, rows, strict=True)]
+            carry, outputs = step(carry, structure.unflatten(now))
+            return carry, jax.tree.map(lambda a: a[0], outputs)
+
+        varying = [a if len(a) > 1 else None for a in leaves]
+        return lax.scan(body, carry, varying, length=length, reverse=reverse)[1]
+
+    def choose(on_cpu: bool, lift: Lift) -> Function:
+        return _as_one_kernel(lift(plain, _in_turn)) if on_cpu else lift(plain, jax.vmap)
+
+    shapes = [a.shape[1:] for a in jax.tree.leaves((carry, inputs))]
+    small = all(len(shape) < 2 or max(shape) <= linalg.SMALL for shape in shapes)
+    if _CAN_FUSE and small and length >= _SHORTEST_FUSED:
+        return deferred(choose, plain, carry, inputs)
+    return plain(carry, inputs)
+
+
+def _in_turn(function: Function, in_axes: tuple[int | None, ...]) -> Function:
+    """Like `vmap`, but one member after another: each then reads its own memory in order."""
+
+    def mapped(*args: Array) -> Any:
+        def member(rows: list[Array | None]) -> Any:
+            return function(*(a if row is None else row for a, row in zip(args, rows, strict=True)))
+
+        return lax.map(
+            member, [None if i is None else a for a, i in zip(args, in_axes, strict=True)]
+        )
+
+    return mapped
+
+
+def _as_one_kernel(function: Function) -> Function:
+    """Mark a call for XLA's CPU backend to compile whole.
+
+    XLA aborts if such a call has an unused argument. So a test that never holds reads each one,
+    and a barrier keeps constants from being folded in, which would leave their arguments unused.
+    """
+
+    def kernel(first: Array, *rest: Array) -> Any:
+        corner = sum(a[(0,) * a.ndim] for a in (first, *rest) if a.size)
+        return function(jnp.where(corner < corner, 0, first), *rest)
+
+    def fused(*args: Array) -> Any:
+        outputs = jax.jit(kernel)(*lax.optimization_barrier(args))
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    return fused
+
+
+def recurrence(matrix: Array, offset: Array, scan: Scan, *, reverse: bool = False) -> Array:
+    """All xₙ = matrixₙ xₙ₋₁ + offsetₙ from x₋₁ = 0, or the same from the last step backwards."""
+    length = len(offset)
+
+    def step(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = linalg.apply(inputs[0], x) + inputs[1]
+        return x, x
+
+    def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return linalg.matmul(second[0], first[0]), step(first[1], second)[0]
+
+    def sequential(matrix: Array, offset: Array) -> Array:
+        return loop(step, jnp.zeros_like(offset[:1]), (matrix, offset), length, reverse=reverse)
+
+    def parallel(matrix: Array, offset: Array) -> Array:
+        return lax.associative_scan(compose, (linalg.in_full(matrix, length), offset), reverse)[1]
+
+    return by_scan(scan, sequential, parallel, matrix, offset)

@@ -1,0 +1,143 @@
+"""Likelihoods of choices and counts. Losses leave out what does not depend on the state."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlogy
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.markers import entries
+from jaxsmooth.core.pytree import Numeric, number, pytree
+from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.penalties.base import Requirement
+from jaxsmooth.penalties.smooth import Smooth
+from jaxsmooth.penalties.term import Term
+
+
+@pytree
+class LogisticLoss(Smooth):
+    """−successes log p − failures log(1 − p), with logit p = r − shift."""
+
+    successes: Array
+    failures: Array
+    shift: Numeric = 0.0
+
+    def _losses(self, r: Array) -> Array:
+        logit = r - self.shift
+        return self.successes * jax.nn.softplus(-logit) + self.failures * jax.nn.softplus(logit)
+
+    def _slope(self, r: Array) -> Array:
+        logit = r - self.shift
+        return self.failures * jax.nn.sigmoid(logit) - self.successes * jax.nn.sigmoid(-logit)
+
+    def _curvature(self, r: Array) -> Array:
+        odds = jnp.exp(-jnp.abs(r - self.shift))
+        return (self.successes + self.failures) * odds / (1 + odds) ** 2
+
+    def _excess(self, r: Array) -> Array:
+        total = self.successes + self.failures
+        least = -sum(xlogy(n, linalg.divide(n, total)) for n in (self.successes, self.failures))
+        return jnp.maximum(self._losses(r) - least, 0)
+
+    def _guess(self, r: Array) -> Array:
+        return self.shift + jnp.log((self.successes + 0.5) / (self.failures + 0.5))
+
+
+@pytree
+class PoissonLoss(Smooth):
+    """exposure · exp(r) − counts · r."""
+
+    counts: Array
+    exposure: Array
+
+    def _losses(self, r: Array) -> Array:
+        return self._curvature(r) - self.counts * r
+
+    def _slope(self, r: Array) -> Array:
+        return self._curvature(r) - self.counts
+
+    def _curvature(self, r: Array) -> Array:
+        return self.exposure * jnp.exp(jnp.where(self.exposure > 0, r, 0))
+
+    def _excess(self, r: Array) -> Array:
+        # Half the deviance, in a form that does not cancel when the counts are large.
+        distance = r - jnp.log(linalg.divide(self.counts, self.exposure, 1.0))
+        return jnp.where(
+            self.counts > 0, self.counts * (jnp.expm1(distance) - distance), self._curvature(r)
+        )
+
+    def _guess(self, r: Array) -> Array:
+        return jnp.log(linalg.divide(self.counts + 0.5, self.exposure, 1.0))
+
+
+def at_least_zero(data: Data, name: str) -> Requirement:
+    return Requirement(name, "counts, so at least 0", data.values >= 0, data.values)
+
+
+@pytree
+class Bernoulli(Likelihood):
+    """Outcomes 0 or 1, with P(1) = sigmoid(η). The loss is log(1 + exp η) − y η."""
+
+    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+        loss = LogisticLoss(data.values, 1 - data.values)
+        return (self._on_predictor(loss, data.observed, states, name),)
+
+    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+        y = data.values
+        yield Requirement(name, "Bernoulli outcomes, so between 0 and 1", (y >= 0) & (y <= 1), y)
+
+
+@pytree
+class Binomial(Likelihood):
+    """Successes in `trials` attempts, each of probability sigmoid(η).
+
+    The loss is trials · log(1 + exp η) − y η. `trials` is a scalar, `(P,)` or a `PerStep`.
+    """
+
+    trials: Numeric = number("nonnegative")
+
+    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+        loss = LogisticLoss(data.values, entries(self.trials) - data.values)
+        return (self._on_predictor(loss, data.observed, states, name),)
+
+    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+        y = data.values
+        possible = (y >= 0) & (y <= entries(self.trials))
+        yield Requirement(name, "successes, so between 0 and the number of trials", possible, y)
+
+
+@pytree
+class Poisson(Likelihood):
+    """Counts with mean `exposure` · exp η. The loss is exposure · exp η − y η.
+
+    `exposure`, such as a bin's width, is a scalar, `(P,)` or a `PerStep`.
+    """
+
+    exposure: Numeric = number("positive", default=1.0)
+
+    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+        loss = PoissonLoss(data.values, jnp.asarray(entries(self.exposure)))
+        return (self._on_predictor(loss, data.observed, states, name),)
+
+    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+        yield at_least_zero(data, name)
+
+
+@pytree
+class NegativeBinomial(Likelihood):
+    """Counts with mean μ = exp η and variance μ + μ²/r, where r = `dispersion`.
+
+    The loss is (y + r) log(1 + μ/r) − y log(μ/r). `dispersion` is a scalar, `(P,)` or a `PerStep`.
+    """
+
+    dispersion: Numeric = number("positive")
+
+    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+        dispersion = jnp.asarray(entries(self.dispersion))
+        loss = LogisticLoss(data.values, dispersion, jnp.log(dispersion))
+        return (self._on_predictor(loss, data.observed, states, name),)
+
+    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+        yield at_least_zero(data, name)

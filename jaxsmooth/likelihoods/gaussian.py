@@ -1,0 +1,128 @@
+"""Likelihoods of a whitened residual: Gaussian, and any penalty in its place."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.markers import PerStep, as_operator, as_rows
+from jaxsmooth.core.pytree import Numeric, is_traced, number, pytree, static
+from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.penalties.base import Penalty, Requirement
+from jaxsmooth.penalties.constraints import Box
+from jaxsmooth.penalties.piecewise import Huber, Quadratic
+from jaxsmooth.penalties.term import Term
+from jaxsmooth.penalties.user import as_penalty
+
+
+class Whitened(NamedTuple):
+    """`whitener` (y − η) = `matrix` x + `offset`.
+
+    Its entries are independent with unit variance where `noisy`, and zero where `exact`.
+    """
+
+    whitener: Array
+    matrix: Array
+    offset: Array
+    noisy: Array
+    exact: Array
+
+
+class Residual(Likelihood):
+    """A penalty of L⁻¹(y − η), where L is the Cholesky factor of `cov` over the entries observed."""
+
+    cov: Numeric
+    penalty: Penalty
+    singular: bool
+
+    def _whiten(self, data: Data, states: int) -> Whitened:
+        size = data.values.shape[1]
+        cov = as_operator(self.cov, size)
+        if not linalg.is_diagonal(cov):
+            both = data.observed[:, :, None] & data.observed[:, None, :]
+            cov = jnp.where(both, cov, np.eye(size, dtype=cov.dtype))
+        root = linalg.cholesky(cov)
+        exact = linalg.diagonal(root) == 0
+        whitener = linalg.inverse_lower(linalg.add(root, exact.astype(root.dtype)))
+        return Whitened(
+            whitener,
+            -linalg.matmul(whitener, as_operator(self.matrix, states)),
+            linalg.apply(whitener, data.values - as_rows(self.offset, size)),
+            data.observed & ~exact if self.singular else data.observed,
+            data.observed & exact,
+        )
+
+    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+        _, matrix, offset, noisy, exact = self._whiten(data, states)
+        term = Term(self.penalty, matrix, offset, noisy, name, is_data=True)
+        if not self.singular:
+            return (term,)
+        return term, Term(Box(0.0, 0.0), matrix, offset, exact, f"{name}.exact", is_data=True)
+
+    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+        if not self.singular:
+            pivots = linalg.diagonal(linalg.cholesky(as_operator(self.cov, data.values.shape[1])))
+            rule = "positive definite, unless it is a concrete array when the likelihood is built"
+            yield Requirement(f"the cov of {name}", rule, pivots > 0, pivots)
+
+
+@pytree
+class Gaussian(Residual):
+    """y ~ Normal(η, `cov`), with loss ½ (y − η)ᵀ cov⁻¹ (y − η).
+
+    `cov` is a scalar, `(P,)` variances, a `(P, P)` matrix, or a `PerStep` of one. Directions of
+    zero variance are exact measurements, which become constraints.
+
+    `cross_cov`, `(K, P)`, is the covariance between the process noise that leads *out of* step n
+    and the measurement noise at step n (Aravkin et al., appendix A.1).
+    """
+
+    cov: Numeric = number("covariance", default=1.0)
+    cross_cov: Numeric = number("real", default=None, kw_only=True)
+    singular: bool = static(default=False, init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "singular", _is_singular(self.cov))
+
+    @property
+    def penalty(self) -> Penalty:  # type: ignore[override]
+        return Quadratic()
+
+
+@pytree
+class Robust(Residual):
+    """`penalty` of the whitened residual L⁻¹(y − η), where L Lᵀ = `cov` is as in `Gaussian`.
+
+    So Huber's `kappa` is in standard deviations. A penalty that couples entries sees a missing
+    residual as zero.
+    """
+
+    penalty: Penalty = Huber()
+    cov: Numeric = number("covariance", default=1.0)
+    singular: bool = static(default=False, init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "penalty", as_penalty(self.penalty, "Robust.penalty"))
+        object.__setattr__(self, "singular", _is_singular(self.cov))
+
+
+def _is_singular(cov: Numeric) -> bool:
+    """Exact measurements add a term, so they must be known before tracing."""
+    leaves = jax.tree.leaves(cov)
+    if len(leaves) != 1 or is_traced(leaves):
+        return False
+    steps = np.asarray(leaves[0])
+    steps = steps if isinstance(cov, PerStep) else steps[None]
+    if steps.ndim != 3:
+        return bool(np.any(steps == 0))
+    if steps.shape[1] != steps.shape[2] or not np.all(np.isfinite(steps)) or steps.size == 0:
+        return False  # the input checks will say so
+    spread = np.sqrt(np.abs(np.diagonal(steps, axis1=1, axis2=2)))
+    spread = np.where(spread == 0, 1, spread)
+    smallest = np.linalg.eigvalsh(steps / spread[:, :, None] / spread[:, None, :])[:, 0]
+    eps = np.finfo(jax.dtypes.canonicalize_dtype(steps.dtype)).eps
+    return bool(np.any(smallest <= 8 * steps.shape[1] * eps))

@@ -1,0 +1,1 @@
+"""The user's description of a problem, its checks, and its lowering to a chain and terms."""

@@ -1,0 +1,86 @@
+"""Conditions on the values of the input: one list, read as a status in `jit` and as errors outside."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.markers import PerStep, step_shape, with_time_axis
+from jaxsmooth.core.pytree import Numeric, number_fields
+from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.likelihoods.gaussian import Residual
+from jaxsmooth.model import correlated
+from jaxsmooth.model.data import data_name
+from jaxsmooth.model.description import Model
+from jaxsmooth.penalties.base import Requirement
+
+_DOMAINS: dict[str, tuple[str, Any]] = {
+    "real": ("finite", jnp.isfinite),
+    "bound": ("a number or infinite", lambda x: ~jnp.isnan(x)),
+    "nonnegative": ("finite and at least 0", lambda x: (x >= 0) & (x < jnp.inf)),
+    "positive": ("finite and above 0", lambda x: (x > 0) & (x < jnp.inf)),
+    "fraction": ("between 0 and 1", lambda x: (x >= 0) & (x <= 1)),
+    "open_fraction": ("strictly between 0 and 1", lambda x: (x > 0) & (x < 1)),
+    "relaxation": ("strictly between 0 and 2", lambda x: (x > 0) & (x < 2)),
+}
+
+
+def field_requirements(tree: Any, name: str = "") -> Iterator[Requirement]:
+    """That every number lies in the domain of its field."""
+    for field, value, domain in number_fields(tree, name):
+        if domain == "covariance" and len(step_shape(value)) == 2:
+            yield from _covariance(field, value)
+            continue
+        rule, test = _DOMAINS["nonnegative" if domain == "covariance" else domain]
+        for leaf in jax.tree.leaves(value):
+            yield Requirement(field, rule, test(leaf), leaf)
+
+
+def requirements(model: Model, data: dict[str, Data], states: int) -> Iterator[Requirement]:
+    """Everything asked of a model and its data."""
+    yield from field_requirements(model)
+    for name, penalty in model.dynamics._penalties().items():
+        yield from penalty._requirements(name.replace("dynamics", "dynamics.penalty"))
+    for i, prior in enumerate(model.priors):
+        yield from prior.penalty._requirements(f"priors[{i}].penalty")
+    for name, likelihood in model._likelihoods().items():
+        y = data[name].values
+        yield Requirement(data_name(name), "finite, or NaN where missing", jnp.isfinite(y), y)
+        yield from likelihood._requirements(data[name], data_name(name))
+        if isinstance(likelihood, Residual):
+            yield from likelihood.penalty._requirements(f"{name}.penalty")
+    yield from correlated.requirements(model, data, states)
+
+
+def all_hold(conditions: Iterable[Requirement]) -> Array:
+    return jnp.all(jnp.array([jnp.all(condition.holds) for condition in conditions], bool))
+
+
+def raise_first_failure(conditions: Iterable[Requirement]) -> None:
+    """Raise a `ValueError` that names the first condition that fails, and where."""
+    for name, rule, holds, values in conditions:
+        failed = ~np.asarray(holds)
+        if not failed.any():
+            continue
+        index = np.unravel_index(np.argmax(failed), failed.shape)
+        place = ", ".join(str(i) for i, n in zip(index, failed.shape, strict=True) if n > 1)
+        found = "it is not" if values is None else np.broadcast_to(values, failed.shape)[index]
+        found = found if values is None else f"found {found:g}"
+        raise ValueError(f"{name} must be {rule}, but {found}{place and f' at index {place}'}.")
+
+
+def _covariance(name: str, value: Numeric) -> Iterator[Requirement]:
+    cov = with_time_axis(value)
+    yield Requirement(name, "finite", jnp.isfinite(cov), cov)
+    spread = jnp.sqrt(jnp.abs(linalg.diagonal(cov)))
+    # Loose enough for a finite difference in one entry; only the symmetric part is used.
+    symmetric = jnp.abs(cov - cov.mT) <= 1e-3 * linalg.outer(spread, spread) + 1e-3 * abs(cov)
+    for rule, holds in (
+        ("symmetric", jnp.all(symmetric, axis=(1, 2))),
+        ("positive semidefinite", linalg.is_semidefinite(cov)),
+    ):
+        yield Requirement(name, rule, holds if isinstance(value, PerStep) else holds[0], None)

@@ -1,0 +1,139 @@
+"""From whatever holds the user's data to arrays of one dtype, with NaN for missing."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model.description import Model
+
+T = TypeVar("T")
+
+
+def as_array(y: Any, name: str = "y") -> Any:
+    """A NumPy or JAX array of real numbers, with NaN wherever the container marks a gap."""
+    if isinstance(y, jax.Array) or (isinstance(y, list | tuple) and is_traced(y)):
+        array = jnp.asarray(y)
+    else:
+        try:
+            array = _on_host(y)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not (array.dtype.kind in "biu" or array.dtype in (np.float32, np.float64)):
+        raise TypeError(
+            f"{name} has dtype {array.dtype}; it must hold float32, float64, integers or booleans."
+        )
+    return array
+
+
+def _on_host(y: Any) -> np.ndarray:
+    if type(y).__module__.startswith("pandas") and hasattr(y, "to_numpy"):
+        dtypes = list(y.dtypes) if y.ndim == 2 else [y.dtype]
+        if any(dtype.kind in "mMc" for dtype in dtypes):
+            raise TypeError("found dates, durations or complex numbers")
+        single = all(str(dtype).lower() == "float32" for dtype in dtypes)
+        return y.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    if isinstance(y, np.ma.MaskedArray):
+        return (y if y.dtype.kind in "fc" else y.astype(float)).filled(np.nan)
+    array = np.asarray(y)
+    return array.astype(float) if array.dtype == object else array
+
+
+def prepare(model: Model, y: Any, observed: Any = None) -> dict[str, Any]:
+    """`(N, P)` arrays in the working dtype, NaN where missing, by the names of the likelihoods."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a jaxsmooth.Model, but got {model!r:.60}.")
+    values = _by_likelihood(model, y, "y")
+    arrays = {name: as_array(value, data_name(name)) for name, value in values.items()}
+    floats = [array.dtype for array in arrays.values() if array.dtype.kind == "f"]
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(*floats) if floats else float)
+    masks = {} if observed is None else _by_likelihood(model, observed, "observed")
+    return {name: _series(a, masks.get(name), dtype, data_name(name)) for name, a in arrays.items()}
+
+
+def split_missing(series: dict[str, Any]) -> dict[str, Data]:
+    """Separate values from gaps, so that no NaN reaches any arithmetic or its derivative."""
+    return {name: Data(jnp.where(jnp.isnan(y), 0, y), ~jnp.isnan(y)) for name, y in series.items()}
+
+
+def working_dtype(series: dict[str, Any]) -> np.dtype:
+    return jax.tree.leaves(series)[0].dtype
+
+
+def cast(tree: T, dtype: np.dtype) -> T:
+    """Every float leaf as an array of `dtype`, so that a float and an array compile alike."""
+
+    def convert(leaf: Any) -> Any:
+        if not isinstance(leaf, float) and not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return leaf
+        if isinstance(leaf, jax.Array):
+            return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
+        with np.errstate(over="ignore"):  # an overflow is reported later, by name
+            return np.asarray(leaf, dtype)
+
+    return jax.tree.map(convert, tree)
+
+
+def data_name(likelihood_name: str) -> str:
+    return "y" + likelihood_name.removeprefix("likelihood")
+
+
+def _by_likelihood(model: Model, y: Any, name: str) -> dict[str, Any]:
+    if not isinstance(model.likelihood, dict):
+        if isinstance(y, Mapping):
+            raise TypeError(f"{name} is a dict, but the model has one likelihood; pass an array.")
+        return {"likelihood": y}
+    keys = sorted(model.likelihood)
+    if not isinstance(y, Mapping) and not hasattr(y, "columns"):
+        raise TypeError(f"{name} must be a dict with the likelihoods' keys, {keys}.")
+    if set(y.keys()) != set(keys):
+        raise ValueError(f"{name} has keys {list(y.keys())}, but the likelihoods have {keys}.")
+    return dict(zip(model._likelihoods(), (y[key] for key in keys), strict=True))
+
+
+def _series(y: Any, observed: Any, dtype: np.dtype, name: str) -> Any:
+    if y.ndim not in (1, 2):
+        advice = " For many trials use smooth_batch or jax.vmap." if y.ndim > 2 else ""
+        raise ValueError(f"{name} must have shape (N,) or (N, P), but has {y.shape}.{advice}")
+    if y.size == 0:
+        raise ValueError(f"{name} is empty, with shape {y.shape}; it needs at least one step.")
+    if observed is not None:
+        observed = as_array(observed, "observed")
+        if observed.dtype != bool or observed.shape not in (y.shape, y.shape[:1]):
+            raise ValueError(
+                f"observed must be booleans of shape {y.shape} or {y.shape[:1]}, "
+                f"but is {observed.dtype} of shape {observed.shape}."
+            )
+        xp = jnp if isinstance(y, jax.Array) or isinstance(observed, jax.Array) else np
+        y = xp.where(observed.reshape(len(y), -1), y.reshape(len(y), -1), np.nan)
+    y = y.reshape(len(y), -1)
+    if isinstance(y, jax.Array):
+        return y.astype(dtype)
+    with np.errstate(over="ignore"):
+        rounded = y.astype(dtype, copy=False)
+    if y.dtype.itemsize > dtype.itemsize:
+        _warn_if_rounding_shows(y, rounded, name)
+    return rounded
+
+
+def _warn_if_rounding_shows(y: np.ndarray, rounded: np.ndarray, name: str) -> None:
+    for exact, single in zip(y.T, rounded.T, strict=True):
+        finite = np.isfinite(single)
+        steps = np.abs(np.diff(exact[finite].astype(float)))
+        if not np.any(steps):
+            continue
+        loss, typical = np.max(np.abs(exact[finite] - single[finite])), np.median(steps[steps > 0])
+        if loss > 0.05 * typical:
+            warnings.warn(
+                f"Rounding {name} to float32 moves it by up to {loss:.2g}, while it typically "
+                f"changes by {typical:.2g} a step. Subtract its mean, or use float64: "
+                'jax.config.update("jax_enable_x64", True).',
+                RuntimeWarning,
+                stacklevel=6,
+            )
+            return

@@ -1,0 +1,128 @@
+"""From a `Model` and its data to a `Problem`."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.markers import as_operator, as_rows
+from jaxsmooth.kalman import Chain
+from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model import correlated
+from jaxsmooth.model.description import Model, Normal, StartFrom, StatePrior
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.model.shapes import state_size
+from jaxsmooth.penalties import Quadratic
+from jaxsmooth.penalties.term import Term
+
+
+def lower(model: Model, data: dict[str, Data], steps: Array | None = None) -> Problem:
+    """The problem to solve. Every leaf of `model` must be an array of the data's dtype.
+
+    If `steps` is given, the rows from there on are padding, in which every term is absent. That is
+    exact for every built-in penalty; a user's own would see the padding as rows of zeros.
+    """
+    states = state_size(model, data)
+    chain, drift, terms = _dynamics(model, data, states)
+    for name, likelihood in model._likelihoods().items():
+        terms += likelihood._terms(data[name], states, name)
+    priors = {f"priors[{i}]": prior for i, prior in enumerate(model.priors)}
+    for name, prior in priors.items():
+        if not prior.differences:
+            matrix = as_operator(prior.matrix, states)
+            terms += (Term(prior.penalty, matrix, _no_offset(matrix), None, name),)
+    problem = Problem(chain, drift, terms, states)
+    for name, prior in priors.items():
+        if prior.differences:
+            problem = _with_differences(problem, prior, name)
+    return problem if steps is None else _cut(problem, steps)
+
+
+def _cut(problem: Problem, steps: Array) -> Problem:
+    real = jnp.arange(problem.length)[:, None] < steps
+    terms = (
+        dataclasses.replace(term, mask=real if term.mask is None else term.mask & real)
+        for term in problem.terms
+    )
+    return dataclasses.replace(problem, terms=tuple(terms))
+
+
+def _no_offset(matrix: Array) -> Array:
+    return jnp.zeros((1, matrix.shape[1]), matrix.dtype)
+
+
+def _dynamics(
+    model: Model, data: dict[str, Data], states: int
+) -> tuple[Chain, Array, tuple[Term, ...]]:
+    dynamics, initial = model.dynamics, model.dynamics.initial
+    length = len(next(iter(data.values())).values)
+    transition, drift = as_operator(dynamics.transition, states), as_rows(dynamics.drift, states)
+    penalties = dynamics._penalties()
+    if correlated.correlated_likelihoods(model):
+        transition, drift, gain = correlated.decorrelate(model, data, states, transition, drift)
+        penalties = {"dynamics": Quadratic()}
+    else:
+        gain = correlated.noise_gain(dynamics, states)
+
+    unit = linalg.identity(states, transition.dtype)
+    if isinstance(initial, StartFrom):
+        chain = Chain(transition, gain, unit, "step", length)
+        first = linalg.apply(transition[:1], as_rows(initial.state, states)) + drift[:1]
+    elif isinstance(initial, Normal):
+        root = linalg.cholesky(as_operator(initial.cov, states))
+        chain = Chain(transition, gain, root, "normal", length)
+        first = as_rows(initial.mean, states)
+    else:
+        chain, first = Chain(transition, gain, unit, "flat", length), jnp.zeros_like(unit)
+
+    later = linalg.after_first(length)
+    matrix, skip = linalg.identity(gain.shape[-1], gain.dtype), chain.start != "step"
+    terms = tuple(
+        Term(
+            penalty,
+            matrix,
+            _no_offset(matrix),
+            later if skip else None,
+            name,
+            "innovations",
+            skip_first=skip,
+        )
+        for name, penalty in penalties.items()
+    )
+    return chain, jnp.where(later, drift, first), terms
+
+
+def _with_differences(problem: Problem, prior: StatePrior, name: str) -> Problem:
+    """Append the states dₙ = Ω(xₙ − xₙ₋₁) = Ω((A − I)xₙ₋₁ + B wₙ + b), and penalise those."""
+    chain, size = problem.chain, problem.drift.shape[1]
+    omega = _widened(as_operator(prior.matrix, problem.visible), size - problem.visible)
+    extra = omega.shape[1]
+
+    def stacked(top: Array, changed: Array) -> Array:
+        bottom = linalg.matmul(omega, changed)
+        return jnp.concatenate([linalg.in_full(linalg.dense(top), len(bottom)), bottom], axis=1)
+
+    change = linalg.add(chain.transition, -linalg.identity(size, problem.dtype))
+    chain = dataclasses.replace(
+        chain,
+        transition=_widened(stacked(chain.transition, change), extra),
+        noise_gain=stacked(chain.noise_gain, chain.noise_gain),
+        start_gain=jnp.pad(linalg.dense(chain.start_gain), ((0, 0), (0, extra), (0, 0))),
+    )
+    drift = jnp.concatenate([problem.drift, linalg.apply(omega, problem.drift)], axis=1)
+    terms = tuple(
+        dataclasses.replace(term, matrix=_widened(term.matrix, extra))
+        if term.on == "states"
+        else term
+        for term in problem.terms
+    )
+    pick = jnp.eye(extra, size + extra, size, dtype=problem.dtype)[None]
+    later = linalg.after_first(problem.length)
+    term = Term(prior.penalty, pick, _no_offset(pick), later, name, skip_first=True)
+    return Problem(chain, drift, (*terms, term), problem.visible)
+
+
+def _widened(a: Array, extra: int) -> Array:
+    """`a`, dense, with `extra` columns of zeros."""
+    return jnp.pad(linalg.dense(a), ((0, 0), (0, 0), (0, extra)))

@@ -1,0 +1,160 @@
+"""Finds the sizes of a problem, and refuses shapes that disagree. Runs while tracing."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxsmooth.core.markers import PerStep, step_shape
+from jaxsmooth.core.pytree import Numeric, number_fields
+from jaxsmooth.likelihoods import Custom, Gaussian, PointProcess
+from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.likelihoods.gaussian import Residual
+from jaxsmooth.model.data import data_name
+from jaxsmooth.model.description import Model, Normal, StartFrom
+from jaxsmooth.penalties.base import Penalty
+
+_WRAP = "If it varies in time, wrap it in PerStep."
+
+
+class Size(NamedTuple):
+    """A dimension, and in words what it is."""
+
+    count: int
+    meaning: str
+
+
+def state_size(model: Model, data: dict[str, Data]) -> int:
+    """K, after checking every shape in the model against it and against the data."""
+    shapes = {name: d.values.shape for name, d in data.items()}
+    length = _length(shapes)
+    count, source = next(_state_sizes(model, shapes), (1, "the data"))
+    states = Size(count, f"the state has {count} components (from {source})")
+    _check_dynamics(model, states)
+    for name, likelihood in model._likelihoods().items():
+        _check_likelihood(likelihood, name, shapes[name], states)
+    for i, prior in enumerate(model.priors):
+        rows = _check_matrix(prior.matrix, f"priors[{i}].matrix", states)
+        _check_penalty(prior.penalty, f"priors[{i}].penalty", Size(rows, f"it acts on {rows}"))
+    for name, value, _ in number_fields(model):
+        if isinstance(value, PerStep) and jnp.shape(value.array)[:1] != (length,):
+            raise ValueError(
+                f"{name} is a PerStep of shape {jnp.shape(value.array)}, but the data have "
+                f"{length} steps, so its leading axis must have length {length}. In Dynamics, "
+                "entry n leads into state n, and entry 0 is used only with StartFrom."
+            )
+    return count
+
+
+def _length(shapes: dict[str, tuple[int, ...]]) -> int:
+    lengths = {data_name(name): shape[0] for name, shape in shapes.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The data must all have the same number of steps, but have {lengths}.")
+    return next(iter(lengths.values()))
+
+
+def _state_sizes(model: Model, shapes: dict[str, tuple[int, ...]]) -> Iterator[tuple[int, str]]:
+    """Every field that states K, the most telling first."""
+    dynamics, likelihoods = model.dynamics, model._likelihoods()
+    rows = {
+        f"dynamics.{n}": getattr(dynamics, n) for n in ("transition", "noise_cov", "noise_gain")
+    }
+    columns = {f"{name}.matrix": likelihood.matrix for name, likelihood in likelihoods.items()}
+    for fields, axis in ((rows, 0), (columns, -1)):
+        for name, value in fields.items():
+            if value is not None and step_shape(value):
+                yield step_shape(value)[axis], name
+    for name, likelihood in likelihoods.items():
+        yield likelihood._predictors(shapes[name][1]) or shapes[name][1], data_name(name)
+
+
+def _check_dynamics(model: Model, states: Size) -> None:
+    dynamics, initial = model.dynamics, model.dynamics.initial
+    _check_square(dynamics.transition, "dynamics.transition", states)
+    _check_vector(dynamics.drift, "dynamics.drift", states)
+    noises = states.count
+    if dynamics.noise_cov is not None:
+        _check_square(dynamics.noise_cov, "dynamics.noise_cov", states)
+    elif dynamics.noise_gain is not None and (shape := step_shape(dynamics.noise_gain)):
+        if len(shape) > 2 or shape[0] != states.count or 0 in shape:
+            raise _mismatch(dynamics.noise_gain, "dynamics.noise_gain", states)
+        noises = shape[-1]
+    innovations = Size(noises, f"there are {noises} innovations at each step")
+    for name, penalty in dynamics._penalties().items():
+        _check_penalty(penalty, name.replace("dynamics", "dynamics.penalty"), innovations)
+    for name, value, _ in number_fields(initial, "dynamics.initial"):
+        if isinstance(value, PerStep):
+            raise ValueError(f"{name} concerns the first step alone, so it cannot be a PerStep.")
+    if isinstance(initial, Normal):
+        _check_vector(initial.mean, "dynamics.initial.mean", states)
+        _check_square(initial.cov, "dynamics.initial.cov", states)
+    elif isinstance(initial, StartFrom):
+        _check_vector(initial.state, "dynamics.initial.state", states)
+
+
+def _check_likelihood(likelihood: Likelihood, name: str, shape: Any, states: Size) -> None:
+    rows = _check_matrix(likelihood.matrix, f"{name}.matrix", states)
+    channels = Size(rows, f"the model predicts {rows} value(s) at each step")
+    if likelihood._predictors(shape[1]) not in (None, rows):
+        if shape[0] == rows:
+            advice = "Time is the leading axis: transpose the data."
+        elif len(step_shape(likelihood.matrix)) < 2:
+            advice = "A scalar or vector matrix is diagonal; write a single row as [[...]]."
+        else:
+            advice = "The matrix needs one row for each channel."
+        raise ValueError(
+            f"{data_name(name)} has shape {shape}, but {channels.meaning}, given {name}.matrix "
+            f"of shape {step_shape(likelihood.matrix)} and that {states.meaning}. {advice}"
+        )
+    special = {"matrix", "cov", "cross_cov", "history", "dt", "params"}
+    for field, value, _ in number_fields(likelihood):
+        if field not in special and not field.startswith("penalty"):
+            _check_vector(value, f"{name}.{field}", channels)
+    if isinstance(likelihood, Residual):
+        _check_square(likelihood.cov, f"{name}.cov", channels)
+        _check_penalty(likelihood.penalty, f"{name}.penalty", channels)
+    if isinstance(likelihood, Gaussian) and likelihood.cross_cov is not None:
+        cross = step_shape(likelihood.cross_cov)
+        if cross != (states.count, rows) and not (states.count == rows and cross in ((), (rows,))):
+            raise ValueError(f"{name}.cross_cov has shape {cross}, not {(states.count, rows)}.")
+    if isinstance(likelihood, PointProcess):
+        history = likelihood.history
+        if isinstance(history, PerStep) or (history is not None and jnp.ndim(history) > 1):
+            raise ValueError(f"{name}.history must be a vector, with one weight for each lag.")
+        if isinstance(likelihood.dt, PerStep) or jnp.ndim(likelihood.dt):
+            raise ValueError(f"{name}.dt must be a scalar, the width of every bin.")
+    if isinstance(likelihood, Custom) and isinstance(likelihood.params, PerStep):
+        raise ValueError(f"{name}.params cannot be a PerStep; pass such values as columns of y.")
+
+
+def _check_penalty(penalty: Penalty, name: str, size: Size) -> None:
+    for field, value, _ in number_fields(penalty, name):
+        if isinstance(value, PerStep) and penalty.coupling in ("time", "all"):
+            raise ValueError(f"{field} cannot be a PerStep: the penalty ties all steps together.")
+        if penalty.coupling in ("state", "all"):
+            _check_vector(value, field, Size(1, "the penalty takes one value for all components"))
+        _check_vector(value, field, size)
+
+
+def _check_vector(value: Numeric, name: str, size: Size) -> None:
+    if step_shape(value) not in ((), (1,), (size.count,)):
+        raise _mismatch(value, name, size)
+
+
+def _check_square(value: Numeric, name: str, size: Size) -> None:
+    if step_shape(value) not in ((), (size.count,), (size.count, size.count)):
+        raise _mismatch(value, name, size)
+
+
+def _check_matrix(value: Numeric, name: str, states: Size) -> int:
+    """The number of rows of a matrix that multiplies the state."""
+    shape = step_shape(value)
+    if len(shape) > 2 or 0 in shape or shape[-1:] not in ((), (states.count,)):
+        raise _mismatch(value, name, states)
+    return shape[0] if shape else states.count
+
+
+def _mismatch(value: Numeric, name: str, size: Size) -> ValueError:
+    if isinstance(value, PerStep):
+        return ValueError(f"{name} has shape {step_shape(value)} at each step, but {size.meaning}.")
+    return ValueError(f"{name} has shape {step_shape(value)}, but {size.meaning}.\n{_WRAP}")

@@ -1,0 +1,109 @@
+"""Penalties that tie entries together, across time too: group sparsity and low rank."""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.linalg import einsum
+from jaxsmooth.core.markers import entries
+from jaxsmooth.core.pytree import Numeric, number, pytree, static
+from jaxsmooth.penalties.base import Coupling, Penalty
+
+
+@pytree
+class GroupL2(Penalty):
+    """β times a sum of Euclidean norms: whole groups are exactly zero.
+
+    `over="time"` takes one norm for each component (Schamberg et al., eq. 29), and `beta` may be
+    `(D,)`. `over="state"` takes one for each step, and `beta` may be a `PerStep` of scalars.
+    """
+
+    beta: Numeric = number("nonnegative", default=1.0)
+    over: Literal["time", "state"] = static(default="time")
+
+    def __post_init__(self) -> None:
+        if self.over not in ("time", "state"):
+            raise ValueError(f'GroupL2.over must be "time" or "state", but got {self.over!r}.')
+
+    @property
+    def coupling(self) -> Coupling:
+        return self.over
+
+    def _norms(self, r: Array) -> Array:
+        return linalg.norm(r, axis=0 if self.over == "time" else -1)
+
+    def value(self, r: Array) -> Array:
+        return jnp.sum(entries(self.beta) * self._norms(r))
+
+    def prox(self, r: Array, step: Numeric) -> Array:
+        return r * _shrinkage(self._norms(r), step * entries(self.beta))
+
+
+@pytree
+class Nuclear(Penalty):
+    """β times the sum of the singular values of the `(N, D)` array: low rank. `beta` is a scalar."""
+
+    beta: Numeric = number("nonnegative", default=1.0)
+
+    def value(self, r: Array) -> Array:
+        total = jnp.sum(jnp.linalg.svd(_finite(r), compute_uv=False))
+        return self.beta * jnp.where(jnp.all(jnp.isfinite(r)), total, jnp.nan)
+
+    def prox(self, r: Array, step: Numeric) -> Array:
+        threshold = jnp.asarray(step * self.beta, r.dtype).reshape(())
+        if r.shape[0] < r.shape[1]:
+            return _shrink_singular_values(r.T, threshold).T
+        return _shrink_singular_values(r, threshold)
+
+
+def _shrinkage(size: Array, threshold: Numeric) -> Array:
+    """max(1 − threshold/size, 0). With no threshold it is 1 even at size zero."""
+    return jnp.where(size >= threshold, 1 - linalg.divide(threshold, size), 0)
+
+
+def _finite(r: Array) -> Array:
+    """LAPACK can spin for ever on infinities."""
+    return jnp.where(jnp.isfinite(r), r, 0)
+
+
+def _right_singular(r: Array) -> tuple[Array, Array]:
+    """σ and V of a tall matrix, from its D × D triangular factor. U is never formed."""
+    _, sigma, right = jnp.linalg.svd(_finite(jnp.linalg.qr(r, mode="r")))
+    return sigma, right.T
+
+
+def _rotate(r: Array, right: Array, inner: Array) -> Array:
+    """r V inner Vᵀ."""
+    return einsum("nk,kj->nj", r, einsum("ka,ab,jb->kj", right, inner, right))
+
+
+@jax.custom_jvp
+def _shrink_singular_values(r: Array, threshold: Array) -> Array:
+    sigma, right = _right_singular(r)
+    return _rotate(r, right, jnp.diag(_shrinkage(sigma, threshold)))
+
+
+@_shrink_singular_values.defjvp
+def _shrink_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The result is r h(rᵀr) with h(σ²) = max(1 − t/σ, 0).
+
+    The derivative of a matrix function needs only the divided differences of h, which have closed
+    forms that stay finite at tied and at zero singular values.
+    """
+    (r, threshold), (dr, dthreshold) = primals, tangents
+    sigma, right = _right_singular(r)
+    kept, factor = sigma > threshold, _shrinkage(sigma, threshold)
+    a, b = sigma[:, None], sigma[None, :]
+    differences = jnp.where(
+        kept[:, None] & kept[None, :],
+        linalg.divide(threshold, a * b * (a + b)),
+        linalg.divide(factor[:, None] - factor[None, :], (a - b) * (a + b)),
+    )
+    half = einsum("ka,kj,jb->ab", right, einsum("nk,nj->kj", r, dr), right)
+    inner = differences * (half + half.T)
+    inner -= jnp.diag(jnp.where(kept, linalg.divide(1.0, sigma), 0) * dthreshold)
+    shrink = jnp.diag(factor)
+    return _rotate(r, right, shrink), _rotate(dr, right, shrink) + _rotate(r, right, inner)

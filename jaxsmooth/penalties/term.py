@@ -1,0 +1,106 @@
+"""A term: one function of a linear map of the states or innovations. Solvers see nothing else."""
+
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.pytree import Numeric, pytree, static
+from jaxsmooth.kalman import Path
+from jaxsmooth.penalties.base import Penalty, Separable
+from jaxsmooth.penalties.piecewise import Quadratic
+from jaxsmooth.penalties.smooth import Smooth
+from jaxsmooth.penalties.user import UserPenalty
+
+
+@pytree
+class Term:
+    """`function(matrix v + offset)`, where v is the states or the innovations.
+
+    `matrix` is an operator and `offset` is `(1, D)` or `(N, D)`. Where `mask`, `(N, 1)` or
+    `(N, D)`, is false, the argument is zero and adds no loss. With `skip_first`, row 0 does not
+    exist, which a user's penalty must not see as a row of zeros. `is_data` marks a likelihood.
+    """
+
+    function: Penalty
+    matrix: Array
+    offset: Array
+    mask: Array | None
+    name: str = static()
+    on: Literal["states", "innovations"] = static(default="states")
+    is_data: bool = static(default=False)
+    skip_first: bool = static(default=False)
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[1]
+
+    @property
+    def is_quadratic(self) -> bool:
+        return isinstance(self.function, Quadratic)
+
+    @property
+    def _hidden_rows(self) -> int:
+        return int(self.skip_first and isinstance(self.function, UserPenalty))
+
+    def masked(self, a: Array) -> Array:
+        """`a` with zeros where the term is absent; for a dense operator, in rows and columns."""
+        if self.mask is None:
+            return a
+        if a.ndim == 3:
+            return jnp.where(self.mask[:, :, None] & self.mask[:, None, :], a, 0)
+        if a.shape[1] == 1 < self.mask.shape[1] and self.function.coupling == "state":
+            return jnp.where(jnp.any(self.mask, axis=1, keepdims=True), a, 0)
+        return jnp.where(self.mask, a, 0)
+
+    def change(self, path: Path) -> Array:
+        """How the argument moves along a direction."""
+        return self.masked(linalg.apply(self.matrix, getattr(path, self.on)))
+
+    def argument(self, path: Path) -> Array:
+        return self.masked(linalg.apply(self.matrix, getattr(path, self.on)) + self.offset)
+
+    def value(self, r: Array) -> Array:
+        if isinstance(self.function, Separable):
+            return jnp.sum(self.masked(self.function._losses(r)))
+        rows = r[self._hidden_rows :]
+        return self.function.value(rows) if len(rows) else jnp.zeros((), r.dtype)
+
+    def finite_value(self, r: Array) -> Array:
+        """The value, with any constraint taken as met."""
+        if self.function.is_constraint:
+            return jnp.zeros((), r.dtype)
+        value = self.value(r)
+        if isinstance(self.function, UserPenalty):
+            inside = self.value(self.prox(r, jnp.finfo(r.dtype).eps ** 2))
+            value = jnp.where(jnp.isposinf(value), jnp.where(inside < jnp.inf, inside, 0), value)
+        return value
+
+    def excess(self, r: Array) -> Array:
+        """The finite value above its least possible, as far as that is known."""
+        if isinstance(self.function, Separable) and not self.function.is_constraint:
+            return jnp.sum(self.masked(self.function._excess(r)))
+        return jnp.abs(self.finite_value(r))
+
+    def rounding(self, path: Path) -> Array:
+        """The error that rounding leaves in the argument."""
+        size = linalg.apply(jnp.abs(self.matrix), jnp.abs(getattr(path, self.on)))
+        return self.masked(jnp.finfo(size.dtype).eps * (size + jnp.abs(self.offset)))
+
+    def prox(self, r: Array, step: Numeric, near: Array | None = None) -> Array:
+        """The function's prox. An iterative one starts from `near`."""
+        if near is not None and isinstance(self.function, Smooth):
+            return self.masked(self.function._prox_from(near, r, step))
+        if self._hidden_rows and len(r) > 1:
+            return jnp.pad(self.function.prox(r[1:], step), ((1, 0), (0, 0)))
+        if isinstance(self.function, Separable) or self._hidden_rows:
+            return self.masked(self.function.prox(r, step))
+        return self.function.prox(r, step)
+
+    def guess(self, length: int) -> Array:
+        """Where the function alone would put its argument."""
+        zero = jnp.zeros((length, self.size), self.matrix.dtype)
+        return (
+            self.masked(self.function._guess(zero)) if isinstance(self.function, Smooth) else zero
+        )

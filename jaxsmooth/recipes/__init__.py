@@ -1,0 +1,1 @@
+"""One-call recipes: data in, a `Model` built, a named result out."""

@@ -1,0 +1,191 @@
+"""ADMM: each non-quadratic term gets a copy z of its argument a, tied to it by a multiplier λ."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth import kalman
+from jaxsmooth.core import linalg
+from jaxsmooth.kalman import Factor, Path
+from jaxsmooth.penalties.base import soft_threshold
+from jaxsmooth.penalties.smooth import Smooth
+from jaxsmooth.penalties.term import Term
+from jaxsmooth.penalties.user import UserPenalty
+from jaxsmooth.solvers import rho as rho_rules
+from jaxsmooth.solvers.loop import ScaledMethod
+from jaxsmooth.solvers.options import ADMM
+from jaxsmooth.solvers.solution import Iterate, Progress
+
+# The objective's error is second order in the dual residual, and a violation costs it only in
+# proportion to the multiplier, which the gap covers. So these two are discounted against `tol`.
+_DUAL_DISCOUNT = 0.02
+_VIOLATION_DISCOUNT = 0.01
+
+
+class Split(NamedTuple):
+    """One term's variables, each `(N, D)`."""
+
+    argument: Array
+    dual: Array
+    copy: Array
+
+
+class State(NamedTuple):
+    path: Path
+    splits: tuple[Split, ...]
+    rho: tuple[Array, ...]
+    marks: tuple[rho_rules.Mark, ...]
+    next_adaptation: Array
+
+
+@dataclasses.dataclass
+class ADMMMethod(ScaledMethod):
+    """The iteration (11) of Schamberg et al., with a ρ for each term and relaxation."""
+
+    options: ADMM
+    stride = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        options, self.terms = self.options, self.problem.others
+        self.adaptive = not options.consensus if options.adaptive is None else options.adaptive
+        default = 1.0 if options.consensus else 1.6
+        self.relaxation = default if options.relaxation is None else options.relaxation
+        _, self.quadratic_forces = self.problem.least_squares()
+
+    def step(self, factor: Factor, state: State) -> State:
+        terms, alpha = self.terms, self.relaxation
+        # Consensus update (15): smooth towards each term's relaxed copy.
+        targets = [
+            alpha * s.copy + (1 - alpha) * s.argument - s.dual / rho
+            for s, rho in zip(state.splits, state.rho, strict=True)
+        ]
+        pulls = (
+            rho * (t - term.offset) for term, t, rho in zip(terms, targets, state.rho, strict=True)
+        )
+        forces = self.problem.forces(terms, pulls, self.quadratic_forces)
+        path, _ = kalman.solve(factor, forces, self.problem.drift)
+        splits = []
+        for term, target, rho, old in zip(terms, targets, state.rho, state.splits, strict=True):
+            argument = term.argument(path)
+            # Multiplier update, then the measurement (12) or system (14) update.
+            dual = rho * (argument - target)
+            splits.append(
+                Split(argument, dual, term.prox(2 * argument - target, 1 / rho, old.copy))
+            )
+        return state._replace(path=path, splits=tuple(splits))
+
+    def start(self, init: Iterate | None) -> State:
+        splits, rhos = [], []
+        given = rho_rules.given(self.options, self.terms)
+        for term in self.terms:
+            scale = self.scales[term.name]
+            argument = jnp.zeros_like(scale.guess) if self.options.consensus else scale.guess
+            dual, rho = jnp.zeros_like(argument), given.get(term.name)
+            if init is not None:
+                argument = term.argument(init.path)
+                if jnp.shape(init.duals.get(term.name, 0)) == dual.shape:
+                    dual = term.masked(init.duals[term.name])
+                    if rho is None or self.adaptive:
+                        rho = init.rho[term.name]
+            rho = rho_rules.initial(term, scale, rho, self.adaptive)
+            splits.append(
+                Split(argument, dual, term.prox(argument + dual / rho, 1 / rho, argument))
+            )
+            rhos.append(rho)
+        marks = tuple(map(_mark, splits, rhos)) if self.adaptive else ()
+        path = self.problem.chain.zeros()
+        return State(path, tuple(splits), tuple(rhos), marks, jnp.int32(self.stride))
+
+    def adapt(self, state: State, done: Array) -> tuple[State, Array | bool]:
+        """Adjust ρ at ever longer intervals, so that it is in effect fixed in the end."""
+        if not self.adaptive:
+            return state, False
+        due, marks = done >= state.next_adaptation, tuple(map(_mark, state.splits, state.rho))
+        rhos = tuple(
+            jnp.where(due, rho_rules.adapted(term, self.scales[term.name], rho, old, new), rho)
+            for term, rho, old, new in zip(self.terms, state.rho, state.marks, marks, strict=True)
+        )
+        later = jnp.where(due, done + done // 3, state.next_adaptation)
+        return state._replace(rho=rhos, marks=marks, next_adaptation=later), due
+
+    def factorise(self, state: State) -> Factor:
+        weights, _ = self.problem.least_squares(self.terms, state.rho)
+        return kalman.factorise(self.problem.chain, weights, self.scan)
+
+    def assess(self, state: State) -> Progress:
+        copies = {term.name: s.copy for term, s in zip(self.terms, state.splits, strict=True)}
+        yardstick, exact = self.yardstick(state.path, copies)
+        each = [
+            self._errors(term, state.path, split, rho, yardstick, exact)
+            for term, split, rho in zip(self.terms, state.splits, state.rho, strict=True)
+        ]
+        primal, dual, gap = (jnp.stack(errors) for errors in zip(*each, strict=True))
+        broken = 0 * yardstick
+        return Progress(jnp.max(primal), jnp.max(dual), jnp.sum(gap) + broken)
+
+    def _errors(
+        self, term: Term, path: Path, split: Split, rho: Array, yardstick: Array, exact: Array
+    ) -> Progress:
+        """One term's share of the `Progress`, less what rounding accounts for.
+
+        The smoother's λ balances the quadratic terms exactly, and λ + ρ(a − z) is a subgradient
+        at z. So ρ(a − z) is the dual residual, and the term's part of the duality gap is how far
+        f(a) lies above the tangent at z.
+        """
+        scale, eps = self.scales[term.name], jnp.finfo(rho.dtype).eps
+        argument, copy = split.argument, split.copy
+        slope = _mark(split, rho).slope
+        noise = 2 * (term.rounding(path) + eps * jnp.abs(split.dual) / rho)
+        residual = soft_threshold(argument - copy, noise)
+
+        violation = jnp.zeros((), rho.dtype)
+        work = jnp.sum(jnp.abs(slope * residual))
+        if term.function.is_constraint:
+            outside = soft_threshold(argument - term.prox(argument, 1 / rho), noise)
+            violation, gap = jnp.max(jnp.abs(outside) / scale.size), work
+        elif isinstance(term.function, Smooth):
+            change = term.function._slope(copy + residual) - term.function._slope(copy)
+            gap = jnp.sum(jnp.abs(term.masked(change) * residual)) / 2
+        else:
+            gap = term.value(copy + residual) - term.value(copy) - jnp.sum(slope * residual)
+            if isinstance(term.function, UserPenalty):  # it may hold a constraint
+                violation = jnp.where(gap < jnp.inf, 0, jnp.max(jnp.abs(residual) / scale.size))
+                gap = jnp.where(gap < jnp.inf, gap, work)
+
+        force = jnp.maximum(linalg.norm(slope * scale.size), yardstick / copy.size**0.5)
+        dual = _DUAL_DISCOUNT * linalg.norm(rho * residual * scale.size) / force
+        # With ρ so large that rounding swamps the multiplier, a small residual proves nothing.
+        blur = linalg.norm(rho * noise * scale.size) / force
+        dual = jnp.where(blur > 0.3, jnp.maximum(dual, blur), dual)
+        gap = jnp.abs(gap) / yardstick
+        if not term.function.is_constraint:
+            floor = 8 * eps * scale.level
+            exact &= jnp.all(jnp.abs(argument - copy) <= floor)
+        return Progress(
+            _VIOLATION_DISCOUNT * violation, *(jnp.where(exact, 0, e) for e in (dual, gap))
+        )
+
+    def diverging(self, state: State) -> Array:
+        """Whether multipliers have grown without bound against constraints that stay broken."""
+        work = sum(
+            jnp.sum(jnp.abs(s.dual * (s.argument - term.prox(s.argument, 1 / rho))))
+            for term, s, rho in zip(self.terms, state.splits, state.rho, strict=True)
+            if term.function.is_constraint
+        )
+        return work > 100 * (self.energy() + self.yardstick(state.path, {})[0])
+
+    def finish(self, state: State) -> Iterate:
+        names = [term.name for term in self.terms]
+        duals = (split.dual for split in state.splits)
+        return Iterate(
+            state.path,
+            dict(zip(names, duals, strict=True)),
+            dict(zip(names, state.rho, strict=True)),
+        )
+
+
+def _mark(split: Split, rho: Array) -> rho_rules.Mark:
+    return rho_rules.Mark(split.copy, split.dual + rho * (split.argument - split.copy))

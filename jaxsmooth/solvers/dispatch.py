@@ -1,0 +1,190 @@
+"""Solve a `Problem`: choose the method, run it, attach derivatives and assemble the `Solution`."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth import kalman
+from jaxsmooth.kalman import Path, Scan
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.penalties import StudentT
+from jaxsmooth.penalties.smooth import Smooth
+from jaxsmooth.solvers import implicit, loop
+from jaxsmooth.solvers.admm import ADMMMethod
+from jaxsmooth.solvers.barriers import has_barriers
+from jaxsmooth.solvers.consensus import consensus_form
+from jaxsmooth.solvers.interior_point import InteriorPointMethod
+from jaxsmooth.solvers.loop import Outcome
+from jaxsmooth.solvers.options import ADMM, InteriorPoint, Solver
+from jaxsmooth.solvers.scales import column_mean
+from jaxsmooth.solvers.solution import History, Iterate, Progress, Solution, Status
+
+# Past this many dense states, a factorisation at every iteration costs more than ADMM's iterations.
+_LARGEST_INTERIOR_POINT = 16
+
+
+def choose(problem: Problem) -> Solver:
+    """The solver for `solver=None`. The measurements behind the rules are in docs/solvers.md."""
+    return InteriorPoint() if all(map(has_barriers, problem.terms)) else ADMM()
+
+
+def solve(
+    problem: Problem, solver: Solver | None, init: Iterate | None, scan: Scan, valid: Array
+) -> Solution:
+    """The solution of `problem`, differentiable in it. `valid` says whether the input checks held."""
+    solver = choose(problem) if solver is None else solver
+    original = problem
+    if isinstance(solver, ADMM) and solver.consensus:
+        problem = consensus_form(problem)
+    if not problem.others:
+        name, outcome, inputs = "kalman", _one_pass(problem, solver, scan, valid), ()
+    else:
+        name = "admm" if isinstance(solver, ADMM) else "interior_point"
+        outcome, inputs = _iterative(problem, solver, _usable(init, problem), scan, valid)
+
+    iterate = outcome.iterate
+    innovations = _exact_innovations(problem, iterate, inputs)
+    objective, status = problem.objective(iterate.path), outcome.status
+    converged = status == int(Status.CONVERGED)
+    finite = jnp.isfinite(objective) & jnp.all(jnp.isfinite(iterate.path.states))
+    status = jnp.where(
+        converged & _imprecise(original, iterate.path), int(Status.IMPRECISE), status
+    )
+    status = jnp.where(converged & ~finite, int(Status.BREAKDOWN), status)
+    void = (status == int(Status.INVALID_INPUT)) | (status == int(Status.UNDETERMINED))
+    # Multiplying, unlike selecting, makes the derivatives NaN too.
+    poison = jnp.where(void, jnp.nan, 1).astype(problem.dtype)
+    return Solution(
+        iterate.path.states[:, : problem.visible] * poison,
+        innovations * poison,
+        objective * poison,
+        status,
+        outcome.iterations,
+        *outcome.progress,
+        outcome.history,
+        lax.stop_gradient(iterate),
+        name,
+    )
+
+
+def _one_pass(problem: Problem, solver: Solver, scan: Scan, valid: Array) -> Outcome:
+    weights, forces = problem.least_squares()
+    factor = kalman.factorise(problem.chain, weights, scan)
+    path, _ = kalman.solve(factor, forces, problem.drift)
+    status = jnp.where(factor.determined, int(Status.CONVERGED), int(Status.UNDETERMINED))
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
+    zero, history = jnp.zeros((), problem.dtype), None
+    if solver.history:
+        first = (zero, zero, zero, lax.stop_gradient(problem.objective(path)))
+        history = History(
+            *(jnp.full(solver.max_iters, jnp.nan, zero.dtype).at[0].set(x) for x in first)
+        )
+    return Outcome(Iterate(path, {}, {}), status, jnp.int32(1), Progress(zero, zero, zero), history)
+
+
+def _iterative(
+    problem: Problem, solver: Solver, init: Iterate | None, scan: Scan, valid: Array
+) -> tuple[Outcome, tuple[Array, ...]]:
+    """The outcome, with a differentiable path, and the input of each split term's prox."""
+    unrolled = isinstance(solver, ADMM) and solver.gradient == "unrolled"
+    live, tol = problem, lax.stop_gradient(_tolerance(solver, problem.dtype))
+    if not unrolled:
+        problem, solver = lax.stop_gradient((problem, solver))
+    if init is None and (convex := _convex_stand_in(problem)) is not None:
+        init = _run(convex, solver, None, scan, valid, tol).iterate._replace(slacks=None)
+    outcome = _run(problem, solver, init, scan, valid, tol)
+
+    path, duals, rho, _ = outcome.iterate
+    inputs = tuple(t.argument(path) + duals[t.name] / rho[t.name] for t in problem.others)
+    if unrolled:
+        return outcome, inputs
+    weights = tuple(rho[term.name] for term in problem.others)
+    path, inputs = implicit.with_derivatives(scan, live, implicit.Point(path, inputs), weights, tol)
+    return outcome._replace(iterate=outcome.iterate._replace(path=path)), inputs
+
+
+def _run(
+    problem: Problem, solver: Solver, init: Iterate | None, scan: Scan, valid: Array, tol: Array
+) -> Outcome:
+    method: loop.Method
+    run = loop.run_until_converged
+    if isinstance(solver, ADMM):
+        method = ADMMMethod(problem, scan, solver)
+        run = loop.run_unrolled if solver.gradient == "unrolled" else run
+    elif refused := [term for term in problem.terms if not has_barriers(term)]:
+        raise ValueError(
+            f"InteriorPoint cannot take the penalty {refused[0].function!r} of {refused[0].name}: "
+            "it is neither piecewise linear-quadratic nor smooth. Use solver=ADMM()."
+        )
+    else:
+        method = InteriorPointMethod(problem, scan, tol)
+    return run(method, init, valid, int(solver.max_iters), tol, solver.history)
+
+
+def _tolerance(solver: Solver, dtype: jnp.dtype) -> Array:
+    if solver.tol is not None:
+        if jnp.ndim(solver.tol):
+            raise ValueError(f"solver.tol must be a scalar, but has shape {jnp.shape(solver.tol)}.")
+        return jnp.asarray(solver.tol, dtype)
+    double, single = (1e-5, 1e-4) if isinstance(solver, ADMM) else (1e-8, 1e-5)
+    return jnp.asarray(double if dtype == jnp.float64 else single, dtype)
+
+
+def _usable(init: Iterate | None, problem: Problem) -> Iterate | None:
+    """`init` without derivatives, and with harmless values for what a failed solve left behind."""
+    if init is None:
+        return None
+    wanted = problem.chain.zeros()
+    for name in ("states", "innovations"):
+        found, needed = getattr(init.path, name).shape, getattr(wanted, name).shape
+        if found != needed:
+            raise ValueError(f"init has {name} of shape {found}, but this problem needs {needed}.")
+    path, duals, rho, slacks = lax.stop_gradient(init)
+    if path.start.shape != wanted.start.shape:
+        path = path._replace(start=wanted.start)
+    path, duals = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), (path, duals))
+    rho = jax.tree.map(lambda a: jnp.where((a > 0) & (a < jnp.inf), a, 1), rho)
+    return Iterate(path, duals, rho, slacks)
+
+
+def _convex_stand_in(problem: Problem) -> Problem | None:
+    """The convex problem whose solution starts one that is not convex."""
+    if not any(isinstance(term.function, StudentT) for term in problem.terms):
+        return None
+    terms = (
+        dataclasses.replace(term, function=term.function._convex_stand_in())
+        if isinstance(term.function, StudentT)
+        else term
+        for term in problem.terms
+    )
+    return dataclasses.replace(problem, terms=tuple(terms))
+
+
+def _exact_innovations(problem: Problem, iterate: Iterate, inputs: tuple[Array, ...]) -> Array:
+    """The innovations as the penalties' proxes give them: zeros are exact, and bounds are met."""
+    copies = [
+        (term.function.is_constraint, term.prox(v, 1 / iterate.rho[term.name]))
+        for term, v in zip(problem.others, inputs, strict=True)
+        if term.on == "innovations" and not isinstance(term.function, Smooth)
+    ]
+    if not copies:
+        return iterate.path.innovations
+    *rest, (_, innovations) = sorted(copies, key=lambda copy: copy[0])
+    for _, copy in rest:
+        innovations = jnp.where(copy == 0, 0, innovations)
+    return innovations
+
+
+def _imprecise(problem: Problem, path: Path) -> Array:
+    """Whether rounding in some whitened residual rivals both the stated noise and the misfit."""
+    path, flags = lax.stop_gradient(path), [jnp.array(False)]
+    for term in lax.stop_gradient(problem.terms):
+        if term.is_data and not term.function.is_constraint:
+            misfit = column_mean(term, jnp.abs(term.argument(path)))
+            rounding = jnp.finfo(problem.dtype).eps * column_mean(
+                term, jnp.abs(term.offset + 0 * path.states[:, :1])
+            )
+            flags.append(jnp.any(rounding > 0.1 * jnp.maximum(misfit, 1)))
+    return jnp.any(jnp.stack(flags))

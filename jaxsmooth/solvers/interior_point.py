@@ -1,0 +1,243 @@
+"""Mehrotra's predictor-corrector method. Each iteration is one factorisation and two solves."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth import kalman
+from jaxsmooth.core import linalg
+from jaxsmooth.kalman import Factor, Path
+from jaxsmooth.model.problem import stiffness
+from jaxsmooth.penalties.smooth import Smooth
+from jaxsmooth.solvers import rho as rho_rules
+from jaxsmooth.solvers.barriers import Changes, SmoothBarrier, barriers
+from jaxsmooth.solvers.loop import ScaledMethod
+from jaxsmooth.solvers.scales import column_mean
+from jaxsmooth.solvers.solution import Iterate, Progress
+
+_TO_BOUNDARY = 0.995
+
+
+class State(NamedTuple):
+    """`progress` is that of the point from which the last step began, or stayed."""
+
+    path: Path
+    variables: tuple[Any, ...]
+    progress: Progress
+    determined: Array
+
+
+class Direction(NamedTuple):
+    path: Path
+    variables: tuple[Any, ...]
+    arguments: tuple[Array, ...]
+
+
+@dataclasses.dataclass
+class InteriorPointMethod(ScaledMethod):
+    tol: Array
+    stride = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.parts = [b for t in self.problem.terms for b in barriers(t, self.scales[t.name])]
+        self.terms = [part.term for part in self.parts]
+
+    def step(self, factor: Factor, state: State) -> State:
+        affine, progress = self._predict(factor, state)
+        converged = jnp.all(jnp.stack(progress) <= self.tol)
+        direction, length = self._correct(factor, state, affine)
+        moves = ~converged & (length > 0)
+        path, variables = jax.tree.map(
+            lambda v, dv: jnp.where(moves, v + length * dv, v),
+            (state.path, state.variables),
+            (direction.path, direction.variables),
+        )
+        progress = progress._replace(gap=jnp.where(converged | moves, progress.gap, jnp.nan))
+        return state._replace(path=path, variables=variables, progress=progress)
+
+    def _predict(self, factor: Factor, state: State) -> tuple[Direction, Progress]:
+        """The Newton step towards zero products, and the errors that it reveals."""
+        products = self._products(state.variables)
+        affine = self._direction(factor, state, [tuple(-p for p in each) for each in products])
+        yardstick, exact = self.yardstick(state.path, {})
+        violations = [
+            jnp.max(outside / part.scale.size)
+            for part, v in zip(self.parts, state.variables, strict=True)
+            if (outside := part.violation(v)) is not None
+        ]
+        primal = jnp.max(jnp.array([0, *violations], yardstick.dtype))
+        errors = (self._decrement(state, affine), _total(products))
+        return affine, Progress(primal, *(jnp.where(exact, 0, e / yardstick) for e in errors))
+
+    def _correct(self, factor: Factor, state: State, affine: Direction) -> tuple[Direction, Array]:
+        """The step that also recentres and allows for the products' curvature, and its length."""
+        products, direction = self._products(state.variables), affine
+        length = jnp.ones((), self.problem.dtype)
+        if count := sum(p.size for p in jax.tree.leaves(products)):
+            reach = jnp.minimum(1, self._reach(state, affine))
+            second, total = self._products(affine.variables), _total(products)
+            shrink = jnp.clip(1 - reach + reach**2 * _total(second) / total, 0, 1)
+            target = shrink**3 * total / count
+            changes = jax.tree.map(lambda p, s: target - p - reach * s, products, second)
+            direction = self._direction(factor, state, changes)
+            length = jnp.minimum(1, _TO_BOUNDARY * self._reach(state, direction))
+        if any(isinstance(part, SmoothBarrier) for part in self.parts):
+            length = self._backtrack(state, direction, length)
+        return direction, length + 0 * jnp.sum(direction.path.states[-1])
+
+    def _direction(self, factor: Factor, state: State, changes: list[Changes]) -> Direction:
+        each = list(zip(self.parts, state.variables, changes, strict=True))
+        forces = self.problem.forces(self.terms, (-part.pull(v, c) for part, v, c in each))
+        if self.problem.chain.start == "normal":
+            forces = forces._replace(start=-state.path.start)
+        path, _ = kalman.solve(factor, forces)
+        moved = tuple(term.change(path) for term in self.terms)
+        variables = (part.direction(v, c, dr) for (part, v, c), dr in zip(each, moved, strict=True))
+        return Direction(path, tuple(variables), moved)
+
+    def _products(self, variables: tuple[Any, ...]) -> list[Changes]:
+        each = zip(self.parts, variables, strict=True)
+        return [tuple(a * b for a, b in part.pairs(v)) for part, v in each]
+
+    def _reach(self, state: State, direction: Direction) -> Array:
+        """The step length at which the first positive variable meets zero."""
+        fastest = jnp.zeros((), self.problem.dtype)
+        for part, v, dv in zip(self.parts, state.variables, direction.variables, strict=True):
+            rates = jax.tree.map(lambda x, dx: -dx / x, part.pairs(v), part.pairs(dv))
+            if rates:
+                rate = functools.reduce(jnp.maximum, jax.tree.leaves(rates))
+                fastest = jnp.maximum(fastest, jnp.max(rate))
+        return 1 / fastest
+
+    def _decrement(self, state: State, direction: Direction) -> Array:
+        """Δᵀ H Δ: twice what the Newton step expects to gain."""
+        each = zip(self.parts, state.variables, direction.arguments, strict=True)
+        gains = (jnp.sum(dr * linalg.apply(part.weight(v), dr)) for part, v, dr in each)
+        return sum(gains, 2 * self.problem.start_cost(direction.path))
+
+    def _backtrack(self, state: State, direction: Direction, length: Array) -> Array:
+        """Armijo's rule on the Newton model, with the smooth losses in place of their parabolas."""
+        decrement = self._decrement(state, direction)
+        smooth = [
+            (part, r, dr)
+            for part, r, dr in zip(self.parts, state.variables, direction.arguments, strict=True)
+            if isinstance(part, SmoothBarrier)
+        ]
+        eps = jnp.finfo(length.dtype).eps
+
+        def too_long(t: Array) -> Array:
+            surprise = jnp.zeros_like(t)
+            for part, r, dr in smooth:
+                before, after = part.piece._losses(r), part.piece._losses(r + t * dr)
+                expected = t * dr * (part.dual(r) + t / 2 * linalg.apply(part.weight(r), dr))
+                if expected.shape != before.shape:
+                    expected = jnp.sum(expected, axis=1, keepdims=True)
+                allowance = (
+                    8 * eps * (jnp.abs(before) + jnp.abs(part.dual(r) * r).sum(1, keepdims=True))
+                )
+                surprise += jnp.sum(part.term.masked(after - before - expected - allowance))
+            return ~(surprise <= t * (0.9 - t / 2) * decrement) & (t > eps**2)
+
+        return lax.while_loop(too_long, lambda t: t / 2, length)
+
+    def start(self, init: Iterate | None) -> State:
+        """Centre the variables around a least-squares fit, or around `init`."""
+        problem, path = self.problem, self.problem.chain.zeros()
+        curvatures, pulls = [], []
+        for term in problem.terms:
+            scale = self.scales[term.name]
+            curvature, target = scale.curvature, scale.guess
+            if term.is_quadratic:
+                curvature = stiffness(term)
+            elif term.function.is_constraint and not term.is_data:
+                curvature = curvature * 1e-4
+            elif isinstance(term.function, Smooth) and term.function.coupling == "none":
+                curvature = jnp.maximum(term.function._newton_weight(target), 1e-6 * curvature)
+            if init is not None:
+                target = term.argument(init.path)
+            curvatures.append(curvature)
+            pulls.append(curvature * (target - term.offset))
+        if init is not None and problem.chain.start == "normal":
+            path = path._replace(start=init.path.start)
+        factor = kalman.factorise(
+            problem.chain, problem.weights(problem.terms, curvatures), self.scan
+        )
+        path, _ = kalman.solve(factor, problem.forces(problem.terms, pulls, path), problem.drift)
+
+        entries = problem.length * sum(term.size for term in problem.terms)
+        mu = jnp.maximum(self.yardstick(path, {})[0], 1e-3 * self.energy()) / entries
+        variables = tuple(part.start(part.term.argument(path), mu) for part in self.parts)
+        unknown = jnp.full((), jnp.nan, problem.dtype)
+        cold = State(path, variables, Progress(unknown, unknown, unknown), factor.determined)
+        return cold if init is None else self._resume(init, cold)
+
+    def _resume(self, init: Iterate, cold: State) -> State:
+        """`init` itself if its variables fit this very problem. Near another's, they would jam."""
+        if jax.tree.structure(init.slacks) != jax.tree.structure(cold.variables) or any(
+            a.shape != b.shape
+            for a, b in zip(*map(jax.tree.leaves, (init.slacks, cold.variables)), strict=True)
+        ):
+            return cold
+        path, problem = init.path, self.problem
+        slack = 256 * jnp.finfo(problem.dtype).eps
+        defect = jnp.abs(problem.chain.implied_drift(path) - problem.drift)
+        fits = jnp.all(defect <= slack * jnp.max(jnp.abs(path.states), axis=0))
+        for part, v in zip(self.parts, init.slacks, strict=True):
+            r = part.term.argument(path)
+            noise = slack * (part.scale.level + jnp.max(jnp.abs(r), axis=0))
+            fits &= part.fits(v, r, noise)
+        warm = cold._replace(path=path, variables=init.slacks)
+        _, progress = self._predict(self.factorise(warm), warm)
+        fits &= jnp.all(jnp.stack(progress) <= self.tol)
+        return jax.tree.map(lambda a, b: jnp.where(fits, a, b), warm, cold)
+
+    def adapt(self, state: State, done: Array) -> tuple[State, bool]:
+        return state, True
+
+    def factorise(self, state: State) -> Factor:
+        curvatures = (part.weight(v) for part, v in zip(self.parts, state.variables, strict=True))
+        factor = kalman.factorise(
+            self.problem.chain, self.problem.weights(self.terms, curvatures), self.scan
+        )
+        # Barrier weights span many decades, so the well-scaled start decides this.
+        return dataclasses.replace(factor, determined=state.determined)
+
+    def assess(self, state: State) -> Progress:
+        return state.progress
+
+    def diverging(self, state: State) -> Array:
+        """Whether multipliers have grown without bound against constraints that stay broken."""
+        work = sum(
+            jnp.sum(jnp.abs(part.dual(v)) * outside)
+            for part, v in zip(self.parts, state.variables, strict=True)
+            if (outside := part.violation(v)) is not None
+        )
+        return work > 100 * (self.energy() + self.yardstick(state.path, {})[0])
+
+    def finish(self, state: State) -> Iterate:
+        """Each term's multiplier, and a ρ at which its prox tells zeros from small values."""
+        duals, rho = {}, {}
+        for term in self.problem.others:
+            scale, argument = self.scales[term.name], term.argument(state.path)
+            each = zip(self.parts, state.variables, strict=True)
+            dual = term.masked(sum((p.dual(v) for p, v in each if p.term is term), 0 * argument))
+            force = column_mean(term, jnp.abs(dual)) + 1e-3 * scale.curvature * scale.size
+            spread = (
+                scale.size if term.function.is_constraint else column_mean(term, jnp.abs(argument))
+            )
+            ratio = (
+                scale.curvature
+                if isinstance(term.function, Smooth)
+                else force / (spread + 1e-6 * scale.size)
+            )
+            duals[term.name], rho[term.name] = dual, rho_rules.initial(term, scale, ratio, False)
+        return Iterate(state.path, duals, rho, state.variables)
+
+
+def _total(products: list[Changes]) -> Array:
+    return sum((jnp.sum(p) for p in jax.tree.leaves(products)), jnp.zeros((), jnp.float32))

@@ -1,0 +1,213 @@
+"""The one loop that drives every solver: it owns the iteration limit, the status and the history."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.kalman import Factor, Path, Scan
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.penalties.smooth import Smooth
+from jaxsmooth.penalties.term import Term
+from jaxsmooth.solvers.scales import Scale, term_scales
+from jaxsmooth.solvers.solution import History, Iterate, Progress, Status
+
+_RUNNING = -1
+
+
+class Method(Protocol):
+    """A solver applied to one problem. Its state is a named tuple with a `path`.
+
+    A round is `adapt`, then `factorise` if that changed the weights, `stride` calls of `step`, and
+    `assess`. A method whose weights change at every step returns `True` itself from `adapt`.
+    """
+
+    problem: Problem
+    stride: int
+
+    def start(self, init: Iterate | None) -> Any: ...
+    def adapt(self, state: Any, done: Array) -> tuple[Any, Array | bool]: ...
+    def factorise(self, state: Any) -> Factor: ...
+    def step(self, factor: Factor, state: Any) -> Any: ...
+    def assess(self, state: Any) -> Progress: ...
+    def diverging(self, state: Any) -> Array: ...
+    def finish(self, state: Any) -> Iterate: ...
+
+
+class Outcome(NamedTuple):
+    iterate: Iterate
+    status: Array
+    iterations: Array
+    progress: Progress
+    history: History | None
+
+
+@dataclasses.dataclass
+class ScaledMethod:
+    """What the methods share: the problem, its scales, and the yardstick for relative errors."""
+
+    problem: Problem
+    scan: Scan
+    scales: dict[str, Scale] = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        self.scales = term_scales(self.problem)
+
+    def yardstick(self, path: Path, points: dict[str, Array]) -> tuple[Array, Array]:
+        """The objective above its floor, and whether it is at that floor to within rounding.
+
+        Terms in `points` are evaluated there. An exact fit is optimal, though no relative error of
+        it is small.
+        """
+        total, eps = self.problem.start_cost(path), jnp.finfo(self.problem.dtype).eps
+        exact = total <= (8 * eps) ** 2
+        for term in self.problem.terms:
+            scale = self.scales[term.name]
+            excess = term.excess(points[term.name] if term.name in points else term.argument(path))
+            noise = 8 * eps * scale.level
+            floor = scale.curvature * noise * (scale.size if _has_corner(term) else noise)
+            total, exact = total + excess, exact & (excess <= self.problem.length * jnp.sum(floor))
+        return total + jnp.finfo(total.dtype).tiny, exact
+
+    def energy(self) -> Array:
+        """The objective that noise of the data's own size would give."""
+        each = (jnp.sum(scale.curvature * scale.size**2) for scale in self.scales.values())
+        return self.problem.length * sum(each)
+
+
+def _has_corner(term: Term) -> bool:
+    return not (term.is_quadratic or isinstance(term.function, Smooth))
+
+
+class _Carry(NamedTuple):
+    state: Any
+    factor: Factor | None
+    done: Array
+    progress: Progress
+    status: Array
+    history: History | None
+
+
+def run_until_converged(
+    method: Method, init: Iterate | None, valid: Array, max_iters: int, tol: Array, record: bool
+) -> Outcome:
+    """Iterate in a `while_loop` until the status is settled. Invalid input takes no iteration."""
+    state, dtype = method.start(init), method.problem.dtype
+    zero = jnp.zeros((), jnp.int32)
+    kept = None
+    if method.stride > 1:
+        shapes = jax.eval_shape(method.factorise, state)
+        kept = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+
+    def one_round(carry: _Carry) -> _Carry:
+        state, changed = method.adapt(carry.state, carry.done)
+        if carry.factor is None:
+            factor = method.factorise(state)
+        else:
+            due = changed | (carry.done == 0)
+            factor = lax.cond(due, method.factorise, lambda _: carry.factor, state)
+
+        def one_step(index: Array, both: tuple[Any, History | None]) -> tuple[Any, History | None]:
+            state, history = method.step(factor, both[0]), both[1]
+            if history is not None:
+                history = jax.tree.map(
+                    lambda a, x: a.at[index].set(x), history, _row(method, state)
+                )
+            return state, history
+
+        done = jnp.minimum(carry.done + method.stride, max_iters)
+        if method.stride == 1:
+            state, history = one_step(carry.done, (state, carry.history))
+        else:
+            state, history = lax.fori_loop(carry.done, done, one_step, (state, carry.history))
+        progress = method.assess(state)
+        status = _status(progress, tol, factor.determined | (carry.done > 0), done < max_iters)
+        return _Carry(state, None if kept is None else factor, done, progress, status, history)
+
+    unknown = jnp.full((), jnp.nan, dtype)
+    carry = _Carry(
+        state,
+        kept,
+        zero,
+        Progress(unknown, unknown, unknown),
+        jnp.where(valid, _RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
+        History(*[jnp.full(max_iters, jnp.nan, dtype)] * 4) if record else None,
+    )
+    end = lax.while_loop(lambda carry: carry.status == _RUNNING, one_round, carry)
+    return _outcome(method, end.state, end.status, end.done, end.progress, end.history)
+
+
+def run_unrolled(
+    method: Method, init: Iterate | None, valid: Array, max_iters: int, tol: Array, record: bool
+) -> Outcome:
+    """Take exactly `max_iters` iterations, differentiably.
+
+    They run in about √max_iters checkpointed segments, so the backward pass repeats each once and
+    memory grows as the square root.
+    """
+    size = _segment_length(max_iters, method.stride)
+
+    def segment(state: Any, done: Array, length: int) -> tuple[Any, tuple[Array, History | None]]:
+        state, _ = method.adapt(state, done)
+        factor = method.factorise(state)
+
+        def one_step(state: Any, _: None) -> tuple[Any, History | None]:
+            state = method.step(factor, state)
+            return state, lax.stop_gradient(_row(method, state)) if record else None
+
+        state, rows = lax.scan(one_step, state, length=length)
+        return state, (factor.determined, rows)
+
+    whole, rest = divmod(max_iters, size)
+    saved = jax.checkpoint(segment, static_argnums=2, prevent_cse=False)
+    starts = jnp.arange(whole, dtype=jnp.int32) * size
+    state, (determined, rows) = lax.scan(lambda s, n: saved(s, n, size), method.start(init), starts)
+    history = jax.tree.map(jnp.ravel, rows)
+    if rest:
+        state, (_, rows) = saved(state, jnp.int32(whole * size), rest)
+        history = jax.tree.map(jnp.append, history, rows)
+    progress = lax.stop_gradient(method.assess(lax.stop_gradient(state)))
+    status = _status(progress, tol, determined[0], False)
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT))
+    return _outcome(method, state, status, jnp.int32(max_iters), progress, history)
+
+
+def _segment_length(iterations: int, stride: int) -> int:
+    """A length near √iterations that divides it if any does, since a remainder compiles twice."""
+    ideal = min(max(stride, math.isqrt(iterations)), iterations)
+    near = sorted(range((ideal + 1) // 2, 2 * ideal + 1), key=lambda n: abs(n - ideal))
+    return next((n for n in near if iterations % n == 0), ideal)
+
+
+def _row(method: Method, state: Any) -> History:
+    return History(*method.assess(state), method.problem.objective(state.path))
+
+
+def _status(progress: Progress, tol: Array, determined: Array, may_continue: Array | bool) -> Array:
+    errors = jnp.stack(progress)
+    cases = (
+        (~determined, Status.UNDETERMINED),
+        (jnp.any(jnp.isnan(errors)), Status.BREAKDOWN),
+        (jnp.all(errors <= tol), Status.CONVERGED),
+        (may_continue, _RUNNING),
+    )
+    status = jnp.int32(Status.MAX_ITERATIONS)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, int(code), status)
+    return status
+
+
+def _outcome(
+    method: Method,
+    state: Any,
+    status: Array,
+    done: Array,
+    progress: Progress,
+    history: History | None,
+) -> Outcome:
+    gave_up = (status == int(Status.MAX_ITERATIONS)) | (status == int(Status.BREAKDOWN))
+    status = jnp.where(gave_up & method.diverging(state), int(Status.INFEASIBLE), status)
+    return Outcome(method.finish(state), status, done, progress, history)

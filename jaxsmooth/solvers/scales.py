@@ -1,0 +1,145 @@
+"""Rough sizes of every term's argument, read from the data.
+
+Starting values and tolerances are set from these, so that a change of units changes nothing else.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth.core import linalg
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.penalties.base import Separable
+from jaxsmooth.penalties.smooth import Smooth
+from jaxsmooth.penalties.term import Term
+
+
+class Scale(NamedTuple):
+    """A term's argument starts near `guess`, `(N, D)`, and changes by about `size` in a step.
+
+    `curvature` is the function's over that distance, or the data's if it has none, and `level` is
+    the size of the numbers whose difference the argument is. These three are `(1, D)`.
+    """
+
+    guess: Array
+    size: Array
+    curvature: Array
+    level: Array
+
+
+def term_scales(problem: Problem) -> dict[str, Scale]:
+    """The `Scale` of each term, by name."""
+    length, data = problem.length, [term for term in problem.terms if term.is_data]
+    guesses = {term.name: term.guess(length) for term in problem.terms}
+    sizes = {term.name: _data_size(term, guesses[term.name]) for term in data}
+
+    # Each state component's inverse squared size, and its mean, as if the data saw it alone.
+    precision = sum(
+        linalg.apply_transposed(_mean_square(term), 1 / sizes[term.name] ** 2) for term in data
+    )
+    located = sum(
+        jnp.mean(linalg.apply_transposed(t.matrix, _centred(t, guesses[t.name], sizes[t.name])), 0)
+        for t in data
+    )
+    mean = linalg.divide(located[None], precision)  # type: ignore[index]
+    precision = _spread_to_unobserved(precision, problem.chain.transition)  # type: ignore[arg-type]
+
+    levels = {}
+    for term in problem.terms:
+        if term.on == "innovations":
+            gain = jnp.mean(problem.chain.noise_gain**2, axis=0, keepdims=True)
+            size = _or_else(linalg.divide(1.0, linalg.apply_transposed(gain, precision))) ** 0.5
+            level = size * jnp.max(jnp.abs(mean) * precision**0.5)
+        else:
+            square = jnp.mean(term.matrix**2, axis=0, keepdims=True)
+            size = sizes.get(term.name, _or_else(linalg.apply(square, 1 / precision)) ** 0.5)
+            level = linalg.safe_sqrt(linalg.apply(square, mean**2))
+            if term.function.is_constraint and not term.is_data:
+                guesses[term.name] += term.masked(linalg.apply(term.matrix, mean))
+        sizes[term.name], levels[term.name] = size, level + size
+
+    energies = {t.name: _energy(t, guesses[t.name], sizes[t.name]) for t in problem.terms}
+    typical = _typical(jnp.concatenate([energies[term.name] for term in data], axis=1), 0.0)
+    typical = jnp.where(typical > 0, typical, _typical(jnp.concatenate([*energies.values()], 1)))
+    return {
+        name: Scale(guesses[name], size, _or_else(energies[name], typical) / size**2, levels[name])
+        for name, size in sizes.items()
+    }
+
+
+def column_mean(term: Term, values: Array) -> Array:
+    """The mean over time of the entries at which `term` is present, `(1, D)`."""
+    return _mean_where(values, term.masked(jnp.ones_like(values)))
+
+
+def _mean_where(values: Array, present: Array) -> Array:
+    total = jnp.sum(jnp.where(present > 0, values, 0), axis=0, keepdims=True)
+    return total / jnp.maximum(jnp.sum(present, axis=0, keepdims=True), 1)
+
+
+def _data_size(term: Term, guess: Array) -> Array:
+    """The mean change of the data in a step; failing that their spread, or their size."""
+    target = guess - term.offset
+    present = term.masked(jnp.ones_like(target))
+    change = _mean_where(jnp.abs(target[1:] - target[:-1]), present[1:] * present[:-1])
+    spread = _mean_where(jnp.abs(target - _mean_where(target, present)), present)
+    size = _mean_where(jnp.abs(target), present)
+    noise = 16 * jnp.finfo(size.dtype).eps * size
+    return _or_else(jnp.where(change > noise, change, jnp.where(spread > noise, spread, size)))
+
+
+def _centred(term: Term, guess: Array, size: Array) -> Array:
+    target = guess - term.offset
+    share = jnp.mean(term.masked(jnp.ones_like(target)), axis=0, keepdims=True)
+    return term.masked(linalg.divide(target, share * size**2))
+
+
+def _mean_square(term: Term) -> Array:
+    """The squared entries of the matrix, averaged over time; zero in rows never observed."""
+    square = jnp.mean(term.matrix**2, axis=0, keepdims=True)
+    if term.mask is None:
+        return square
+    seen = jnp.any(term.mask, axis=0, keepdims=True).astype(square.dtype)
+    return linalg.matmul(seen, square)
+
+
+def _spread_to_unobserved(precision: Array, transition: Array) -> Array:
+    """An unobserved component is as large as it takes to move an observed one by its size."""
+    if not linalg.is_diagonal(transition):
+        coupling = jnp.mean(transition**2, axis=0, keepdims=True)
+        for _ in range(min(precision.shape[1] - 1, 4)):
+            precision = jnp.where(
+                precision > 0, precision, linalg.apply_transposed(coupling, precision)
+            )
+    return _or_else(precision)
+
+
+def _energy(term: Term, guess: Array, size: Array) -> Array:
+    """For each component, curvature × size², or zero if the function tells nothing of it."""
+    function = term.function
+    if function.is_constraint:
+        return jnp.zeros_like(size)
+    if isinstance(function, Smooth):
+        return column_mean(term, linalg.diagonal(function._newton_weight(guess))) * size**2
+    if isinstance(function, Separable):
+        return jnp.mean(function._losses(size) + function._losses(-size), axis=0, keepdims=True)
+    # Irregular signs give the probe full rank.
+    index = jnp.arange(guess.size, dtype=guess.dtype).reshape(guess.shape)
+    probe = term.masked(size * jnp.sign(jnp.cos((index % 4093) ** 1.5)))
+    rise = term.value(probe) - term.value(jnp.zeros_like(probe))
+    return jnp.full_like(size, jnp.where(jnp.isfinite(rise), 2 * rise / probe.size, 0))
+
+
+def _typical(values: Array, otherwise: float = 1.0) -> Array:
+    """The geometric mean of the positive entries."""
+    usable = (values > 0) & (values < jnp.inf)
+    count = jnp.sum(usable, dtype=values.dtype)
+    logs = jnp.sum(jnp.log(jnp.where(usable, values, 1)))
+    return jnp.where(count > 0, jnp.exp(logs / jnp.maximum(count, 1)), otherwise)
+
+
+def _or_else(values: Array, fallback: Array | None = None) -> Array:
+    """`values`, with entries that are not positive replaced: by default, by a typical one."""
+    usable = (values > 0) & (values < jnp.inf)
+    return jnp.where(usable, values, _typical(values) if fallback is None else fallback)

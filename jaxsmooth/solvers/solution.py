@@ -1,0 +1,143 @@
+"""What a solve returns."""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxsmooth.core.pytree import describe, is_traced, pytree, static
+from jaxsmooth.kalman import Path
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array to compare with these."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    INVALID_INPUT = 2
+    UNDETERMINED = 3
+    INFEASIBLE = 4
+    BREAKDOWN = 5
+    IMPRECISE = 6
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_FLOAT64 = 'float64 (jax.config.update("jax_enable_x64", True))'
+_MESSAGES = {
+    Status.CONVERGED: "The solver converged.",
+    Status.MAX_ITERATIONS: (
+        "The solver reached max_iters before tol. Raise max_iters, continue with init=solution, "
+        f"try InteriorPoint() on a stiff model, or use {_FLOAT64}. With a flat start, check that "
+        "a minimum exists: outcomes that are all 1, or counts that are all 0, have none."
+    ),
+    Status.INVALID_INPUT: (
+        "A value in the data, the model or the solver is outside its domain. "
+        "Call smooth outside jit and vmap for an error that names it."
+    ),
+    Status.UNDETERMINED: (
+        "The states are undetermined: the start is flat, and the observed data leave some "
+        "direction of the first state free, or too nearly so for this precision. "
+        "Give Dynamics(initial=Normal(mean, cov)), or observe more."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints appear to contradict each other or the dynamics. Loosen a bound, "
+        "or give exact measurements a small variance."
+    ),
+    Status.BREAKDOWN: (
+        "The solver met a number that is not finite. Rescale the problem, check that a custom "
+        f"function is convex and finite everywhere and that a minimum exists, or use {_FLOAT64}."
+    ),
+    Status.IMPRECISE: (
+        "Rounding error is not small beside the measurement noise, so the result is unreliable. "
+        f"Subtract the data's mean, or use {_FLOAT64}."
+    ),
+}
+
+
+class Progress(NamedTuple):
+    """Relative errors, free of units. A solver stops when all three are at most `tol`.
+
+    `primal_residual` is the violation of constraints, `dual_residual` the failure of forces to
+    balance, and `gap` the objective's excess due to the disagreement of the split variables (ADMM)
+    or to the barrier (interior point).
+    """
+
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+
+
+class History(NamedTuple):
+    """The `Progress` and objective after each iteration: `(max_iters,)` each, NaN past the end."""
+
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+    objective: Array
+
+
+class Iterate(NamedTuple):
+    """A primal-dual point: by term name, the multipliers and the ρ that weighs them against it.
+
+    `slacks` are the interior-point method's own variables.
+    """
+
+    path: Path
+    duals: dict[str, Array]
+    rho: dict[str, Array]
+    slacks: Any = None
+
+
+@pytree
+class Solution:
+    """The MAP estimate and how it was reached. Under `vmap` every field gains a leading axis.
+
+    Attributes:
+        states: `(N, K)`. NaN if the input was invalid or left them undetermined.
+        innovations: `(N, M)`, the w of the dynamics, with exact zeros under a sparse penalty.
+            Row n leads into state n; row 0 is zero unless the start is `StartFrom`.
+        objective: the minimised sum, without constants that do not depend on the states.
+        status: an integer that equals one `Status`.
+        iterations: how many the solver took; 1 for an all-Gaussian model.
+        primal_residual, dual_residual, gap: the final relative errors, each compared with `tol`.
+        history: those three and the objective at each iteration, if the solver was asked for them.
+        solver: "kalman", "admm" or "interior_point".
+    """
+
+    states: Array
+    innovations: Array
+    objective: Array
+    status: Array
+    iterations: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+    history: History | None
+    _iterate: Iterate
+    solver: str = static()
+
+    @property
+    def converged(self) -> Array:
+        """Whether `status` is `Status.CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def rho(self) -> dict[str, Array]:
+        """The final ρ of each split term, by name; it may vary by component or by entry."""
+        return self._iterate.rho
+
+    def __repr__(self) -> str:
+        head = f"Solution(states={describe(self.states)}, solver={self.solver!r}"
+        if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
+            return head + ")"
+        if np.ndim(self.status):
+            return f"{head}, {int(np.sum(self.converged))} of {np.size(self.status)} converged)"
+        return (
+            f"{head}, status={Status(int(self.status)).name}, iterations={int(self.iterations)}, "
+            f"objective={float(self.objective):.7g})"
+        )

@@ -1,0 +1,39 @@
+"""Settings for every test: float64, strict shapes, and quick compilation."""
+
+import importlib.metadata
+import os
+import pathlib
+
+import pytest
+
+# The problems here are small, so nearly all the time goes to compiling them.
+_flags = ["--xla_backend_optimization_level=0"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis  # noqa: E402
+import jax  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data_dir():
+    """The folder of real recordings that docs/development.md lists."""
+    folder = os.environ.get("JAXSMOOTH_DATA")
+    if not folder:
+        pytest.skip("JAXSMOOTH_DATA is unset, so the real recordings cannot be found")
+    return pathlib.Path(folder)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled kernel holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()
