@@ -1,0 +1,1 @@
+"""Learning the `Free` values of a model or solver: `tune` and `fit`."""
