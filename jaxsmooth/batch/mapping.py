@@ -1,0 +1,111 @@
+"""Map a function over stacked trials: traceable, differentiable, in chunks and over devices."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsmooth.core.pytree import pytree
+
+AXIS = "trials"
+
+
+@pytree
+class Stacked:
+    """Marks an array, or a tree of them, as having one entry for each trial on its leading axis."""
+
+    value: Any
+
+
+def is_stacked(node: Any) -> bool:
+    return isinstance(node, Stacked)
+
+
+def map_stacked(function: Callable[[Any], Any], tree: Any) -> Any:
+    """`tree`, with `function` applied to each array that is marked `Stacked`."""
+    return jax.tree.map(
+        lambda node: jax.tree.map(function, node) if is_stacked(node) else node,
+        tree,
+        is_leaf=is_stacked,
+    )
+
+
+def trial_count(tree: Any) -> int:
+    stacks = filter(is_stacked, jax.tree.leaves(tree, is_leaf=is_stacked))
+    return len(jax.tree.leaves(list(stacks))[0])
+
+
+def member(tree: Any, index: int | Array) -> Any:
+    """One trial's view of `tree`, with no `Stacked` left in it."""
+    return jax.tree.map(
+        lambda node: jax.tree.map(lambda a: a[index], node.value) if is_stacked(node) else node,
+        tree,
+        is_leaf=is_stacked,
+    )
+
+
+def as_mesh(devices: Any) -> Mesh | None:
+    """The mesh for a `devices` argument: `None`, "all", or a list of JAX devices."""
+    if devices is None:
+        return None
+    if isinstance(devices, str) and devices == "all":
+        devices = jax.devices()
+    if not (
+        isinstance(devices, Sequence | np.ndarray)
+        and len(devices)
+        and all(isinstance(device, jax.Device) for device in devices)
+        and len(set(devices)) == len(devices)
+    ):
+        raise ValueError(
+            'devices must be None, "all" or a list of distinct devices from jax.devices(), '
+            f"but got {devices!r:.60}."
+        )
+    return Mesh(np.array(devices), (AXIS,))
+
+
+def map_trials(
+    function: Callable[..., Any], *args: Any, chunk: int | None = None, mesh: Mesh | None = None
+) -> Any:
+    """The stacked results of `function(*args)` for each trial.
+
+    What is marked `Stacked` in `args` is mapped, and all else is shared, as is any work that
+    depends on shared values alone. Each device of `mesh` takes an equal share of the trials and
+    works through it `chunk` at a time (`None`: all at once), never waiting for the others. Every
+    device and host gets the whole result.
+
+    Call it under `jit`. Reverse mode keeps the residuals of every chunk; for less memory, take the
+    gradient inside `function` and sum the results. Across hosts, each passes the same `args`.
+    """
+    count, devices = trial_count(args), 1 if mesh is None else mesh.size
+    share = -(-count // devices)
+    rounds = 1 if chunk is None else -(-share // chunk)
+    size = -(-share // rounds)
+    if extra := devices * rounds * size - count:
+        # Copies of a real trial, so that the filler gives no NaN to a derivative.
+        args = map_stacked(lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], extra, 0)]), args)
+    nodes, structure = jax.tree.flatten(args, is_leaf=is_stacked)
+    stacks = {i: node.value for i, node in enumerate(nodes) if is_stacked(node)}
+    common = {i: node for i, node in enumerate(nodes) if not is_stacked(node)}
+
+    def on_one_device(stacks: dict[int, Any], common: dict[int, Any]) -> Any:
+        def one(own: dict[int, Any]) -> Any:
+            both = own | common
+            return function(*structure.unflatten([both[i] for i in range(len(nodes))]))
+
+        if size == 1:
+            return lax.map(one, stacks)
+        return jax.vmap(one)(stacks) if rounds == 1 else lax.map(one, stacks, batch_size=size)
+
+    if mesh is None:
+        results = on_one_device(stacks, common)
+    else:
+        split, whole = PartitionSpec(AXIS), PartitionSpec()
+        results = jax.shard_map(
+            on_one_device, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+        )(stacks, common)
+        results = lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+    return jax.tree.map(lambda a: a[:count], results)

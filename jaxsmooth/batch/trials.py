@@ -1,0 +1,200 @@
+"""Gather trials of any lengths into a few padded, stacked groups, each of which compiles once."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmooth.batch.mapping import Stacked
+from jaxsmooth.batch.reading import Block, naming_trial, read
+from jaxsmooth.core.markers import Free, PerStep, is_free
+from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model.data import cast, working_dtype
+from jaxsmooth.model.description import Model
+from jaxsmooth.model.shapes import state_size
+from jaxsmooth.penalties.user import UserPenalty
+
+# Solving this many steps of padding takes about as long as compiling for another length.
+_STEPS_PER_COMPILATION = 500_000
+
+
+class Group(NamedTuple):
+    """B trials of one structure, padded to one length N.
+
+    `map_trials(f, group.model, group.data, group.steps)` hands `f` one trial's arguments for
+    `solve_data`, and `member` picks them out. Whatever all the trials have in common is not
+    `Stacked`, so equal models with equal gaps share one factorisation.
+
+    Attributes:
+        model: cast to the data's dtype. A `Free` is left in place, and is common to all.
+        data: by the names of the likelihoods; padding is unobserved.
+        steps: each trial's length, or `None` if none is padded.
+        indices: `(B,)`, each trial's place in the input.
+        lengths: `(B,)`.
+        length: N.
+    """
+
+    model: Model
+    data: dict[str, Data]
+    steps: Any
+    indices: np.ndarray
+    lengths: np.ndarray
+    length: int
+
+
+def group_trials(models: Any, ys: Any, observed: Any = None) -> list[Group]:
+    """Groups of all the trials in `ys`, given one `Model` or one for each trial.
+
+    `ys` is concrete: a `(B, N)` or `(B, N, P)` array, an iterable of trials, or a dict of these.
+    """
+    return group_blocks(read(models, ys, observed))
+
+
+def group_blocks(blocks: Iterable[Block], compiled: Collection[int] = ()) -> list[Group]:
+    """Groups of the trials in `blocks`, padded to one of the lengths `compiled` if that is cheap."""
+    kinds: dict[Any, dict[int, list[Block]]] = defaultdict(lambda: defaultdict(list))
+    seen: dict[Any, Any] = {}
+    for block in blocks:
+        shapes = tuple((y.shape[1:], y.dtype) for y in block.series.values())
+        if (key := (id(block.model), shapes)) not in seen:
+            seen[key] = _kind(block)
+        kinds[seen[key]][block.length].append(block)
+    groups = []
+    for by_length in kinds.values():
+        counts = {n: sum(block.trials for block in each) for n, each in by_length.items()}
+        paddable = not _has_user_penalty(next(iter(by_length.values()))[0].model)
+        buckets = _buckets(counts, compiled) if paddable else {n: [n] for n in counts}
+        for padded, lengths in buckets.items():
+            members = sorted((b for n in lengths for b in by_length[n]), key=lambda b: b.first)
+            groups.append(_group(members, padded))
+    return groups
+
+
+def _is_marker(node: Any) -> bool:
+    return isinstance(node, PerStep | Free)
+
+
+def _kind(block: Block) -> Any:
+    """What trials must share to be stacked: everything about their shapes except the length."""
+    nodes, structure = jax.tree.flatten(block.model, is_leaf=_is_marker)
+    if is_traced(nodes):
+        raise TypeError(
+            "A batch of trials is arranged in Python, so its model cannot be traced by jit, grad "
+            "or vmap. Use jax.vmap(smooth) there, or tune or fit."
+        )
+    plain = jax.tree.map(_start_value, block.model, is_leaf=is_free)
+    with naming_trial(block.first):
+        state_size(plain, {name: Data(y[0], y[0]) for name, y in block.series.items()})
+    shapes = tuple(
+        (type(node), np.shape(a)[isinstance(node, PerStep) :]) if _is_marker(node) else np.shape(a)
+        for node in nodes
+        for a in jax.tree.leaves(node)
+    )
+    return structure, shapes, tuple((y.shape[2], y.dtype) for y in block.series.values())
+
+
+def _start_value(node: Any) -> Any:
+    if not is_free(node):
+        return node
+    return 1.0 if node.value is None else node.value
+
+
+def _has_user_penalty(model: Model) -> bool:
+    """A user's penalty would see padding as rows of zeros, which may change its value."""
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, UserPenalty))
+    return any(isinstance(node, UserPenalty) for node in nodes)
+
+
+def _buckets(counts: dict[int, int], compiled: Collection[int]) -> dict[int, list[int]]:
+    """The lengths that go to each padded length, given how many trials have each."""
+    buckets: dict[int, list[int]] = defaultdict(list)
+    left = sorted(counts, reverse=True)
+    while left:
+        longest = left[0]
+        padded = longest if len(counts) == 1 and not compiled else _round_up(longest)
+        larger = min((n for n in compiled if n >= longest), default=None)
+        if larger and (larger - padded) * sum(counts[n] for n in left) <= _STEPS_PER_COMPILATION:
+            padded = larger
+        spare, taken = _STEPS_PER_COMPILATION, 0
+        for n in left:
+            if 2 * n <= padded and taken:
+                spare -= (padded - n) * counts[n]
+                if spare < 0:
+                    break
+            taken += 1
+        buckets[padded] += left[:taken]
+        left = left[taken:]
+    return buckets
+
+
+def _round_up(n: int) -> int:
+    """The next number with three significant bits, so that similar batches compile alike."""
+    unit = 1 << max(n.bit_length() - 3, 0)
+    return -(-n // unit) * unit
+
+
+def _group(blocks: Sequence[Block], length: int) -> Group:
+    counts = [block.trials for block in blocks]
+    lengths = np.repeat([block.length for block in blocks], counts)
+    indices = np.concatenate([np.arange(b.first, b.first + b.trials) for b in blocks])
+    data = {name: _data([b.series[name] for b in blocks], length) for name in blocks[0].series}
+    steps = None if np.all(lengths == length) else _common(lengths.astype(np.int32))
+    model = _stack_models(blocks, length, working_dtype(blocks[0].series))
+    return Group(model, data, steps, indices, lengths, length)
+
+
+def _common(stack: np.ndarray) -> Any:
+    """The one value that every trial has, or else all of them."""
+    return stack[0] if np.all(stack == stack[:1]) else Stacked(stack)
+
+
+def _data(parts: Sequence[np.ndarray], length: int) -> Data:
+    values = parts[0]
+    if len(parts) > 1 or values.shape[1] < length:
+        values = np.full((sum(map(len, parts)), length, values.shape[2]), np.nan, values.dtype)
+        for part, end in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
+            values[end - len(part) : end, : part.shape[1]] = part
+    stacked: Any
+    if not np.isnan(values.min()):
+        stacked, observed = Stacked(values), np.ones(values.shape[1:], bool)
+    else:
+        missing = np.isnan(values)
+        stacked, observed = Stacked(np.where(missing, 0, values)), _common(~missing)
+    return Data(stacked, observed)
+
+
+def _stack_models(blocks: Sequence[Block], length: int, dtype: np.dtype) -> Model:
+    if all(block.model is blocks[0].model for block in blocks):
+        blocks = blocks[:1]
+    counts = [block.trials for block in blocks]
+
+    def stack(arrays: Sequence[Any]) -> Any:
+        with np.errstate(over="ignore"):
+            return _common(np.repeat(cast(np.asarray(arrays), dtype), counts, axis=0))
+
+    def merge(path: Any, *nodes: Any) -> Any:
+        first = nodes[0]
+        if isinstance(first, PerStep) and not isinstance(first.array, Free):
+            padded = [_pad(node.array, length) for node in nodes]
+            return PerStep(cast(padded[0], dtype) if len(nodes) == 1 else stack(padded))
+        if all(node is first for node in nodes):
+            return cast(first, dtype)
+        if not _is_marker(first):
+            return stack(nodes)
+        if not all(jax.tree.all(jax.tree.map(np.array_equal, first, node)) for node in nodes):
+            raise ValueError(
+                f"model{jax.tree_util.keystr(path)} is Free, so one value is learned for all "
+                "trials, but their models start it from different values."
+            )
+        return cast(first, dtype)
+
+    return jax.tree.map_with_path(merge, *(block.model for block in blocks), is_leaf=_is_marker)
+
+
+def _pad(steps: Any, length: int) -> np.ndarray:
+    """Repeating the last step keeps every value in its domain."""
+    steps = np.asarray(steps)
+    return steps if len(steps) == length else steps[np.minimum(np.arange(length), len(steps) - 1)]
