@@ -87,12 +87,16 @@ def solve_data(
     init: Iterate | None,
     scan: Scan,
     steps: jax.Array | None = None,
+    limit: jax.Array | None = None,
 ) -> Solution:
-    """The traceable core of `smooth`, for a model with no `Free`, already cast to the data's dtype."""
+    """The traceable core of `smooth`, for a model with no `Free`, already cast to the data's dtype.
+
+    Rows from `steps` on are padding. `limit` lowers the solver's `max_iters` without recompiling.
+    """
     problem = lower(model, data, steps)
     model, data, options = jax.lax.stop_gradient((model, data, solver))
     valid = checks.all_hold(_requirements(model, data, options))
-    return dispatch.solve(problem, solver, init, scan, valid)
+    return dispatch.solve(problem, solver, init, scan, valid, limit)
 
 
 @functools.partial(jax.jit, static_argnames="scan")

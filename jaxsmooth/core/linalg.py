@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jaxsmooth.core.reductions import total
+
 SMALL = 8
 
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -33,7 +35,7 @@ def dense(a: Array) -> Array:
 def diagonal(a: Array) -> Array:
     if is_diagonal(a):
         return a
-    return jnp.sum(jnp.where(np.eye(a.shape[1], dtype=bool), a, 0), axis=2)
+    return a.reshape(len(a), -1)[:, :: a.shape[1] + 1]
 
 
 def compact(a: Array) -> Array:
@@ -96,37 +98,20 @@ def solve(a: Array, b: Array) -> Array:
     size = a.shape[1]
     if size > SMALL:
         return cho_solve((lax.linalg.cholesky(a, symmetrize_input=False), True), b)
-    # LDLᵀ elimination, entry by entry in `a` and row by row in `b`.
-    upper = {(i, j): a[:, i, j, None] for i in range(size) for j in range(i, size)}
-    rows = [b[:, i] for i in range(size)]
-    for k in range(size):
-        upper[k, k] = 1 / upper[k, k]
-        for i in range(k + 1, size):
-            ratio = upper[k, i] * upper[k, k]
-            rows[i] -= ratio * rows[k]
-            upper.update({(i, j): upper[i, j] - ratio * upper[k, j] for j in range(i, size)})
-    for k in reversed(range(size)):
-        for j in range(k + 1, size):
-            rows[k] -= upper[k, j] * rows[j]
-        rows[k] *= upper[k, k]
-    return jnp.stack(rows, axis=1)
+    if size > 2:
+        return _eliminate(a, b, exchange=False)
+    # LDLᵀ, which for one or two rows is less work than a table.
+    if size == 1:
+        return b / a
+    ratio = a[:, 0, 1:] / a[:, 0, :1]
+    last = (b[:, 1] - ratio * b[:, 0]) / (a[:, 1, 1:] - ratio * a[:, 0, 1:])
+    return jnp.stack([b[:, 0] / a[:, 0, :1] - ratio * last, last], axis=1)
 
 
 def solve_general(a: Array, b: Array) -> Array:
-    """`a⁻¹ b` for any invertible dense `a`, with row exchanges."""
+    """`a⁻¹ b` for any invertible dense `a`."""
     a, b = _same_length(a, dense(b))
-    size = a.shape[1]
-    if size > SMALL:
-        return jnp.linalg.solve(a, b)
-    # Gauss–Jordan elimination on [a | b], dropping each column once it is cleared.
-    table = jnp.concatenate([a, b], axis=2)
-    rows = np.arange(size)[None, :, None]
-    for k in range(size):
-        if k < size - 1:
-            table = _largest_pivot_first(table, k)
-        pivot_row = table[:, k : k + 1, 1:] / table[:, k : k + 1, :1]
-        table = jnp.where(rows == k, pivot_row, table[:, :, 1:] - table[:, :, :1] * pivot_row)
-    return table
+    return jnp.linalg.solve(a, b) if a.shape[1] > SMALL else _eliminate(a, b, exchange=True)
 
 
 def inverse(a: Array) -> Array:
@@ -189,7 +174,7 @@ def safe_sqrt(x: Array) -> Array:
 
 def norm(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """The Euclidean norm, with a zero derivative at zero. A given axis is kept, with length 1."""
-    return safe_sqrt(jnp.sum(x * x, axis=axis, keepdims=axis is not None))
+    return safe_sqrt(total(x * x, axis))
 
 
 def divide(x: Array, y: Array, otherwise: Array | float = 0.0) -> Array:
@@ -231,6 +216,18 @@ def _product(a: Array, b: Array) -> Array:
     if len(a) == 1:
         return einsum("ik,nkj->nij", a[0], b)
     return einsum("nik,kj->nij", a, b[0]) if len(b) == 1 else einsum("nik,nkj->nij", a, b)
+
+
+def _eliminate(a: Array, b: Array, *, exchange: bool) -> Array:
+    """Gauss–Jordan elimination on [a | b], dropping each column once it is cleared."""
+    table, size = jnp.concatenate([a, b], axis=2), a.shape[1]
+    rows = np.arange(size)[None, :, None]
+    for k in range(size):
+        if exchange and k < size - 1:
+            table = _largest_pivot_first(table, k)
+        pivot_row = table[:, k : k + 1, 1:] * (1 / table[:, k : k + 1, :1])
+        table = jnp.where(rows == k, pivot_row, table[:, :, 1:] - table[:, :, :1] * pivot_row)
+    return table
 
 
 def _largest_pivot_first(table: Array, k: int) -> Array:

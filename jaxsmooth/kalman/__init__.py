@@ -3,6 +3,16 @@
 from jaxsmooth.kalman.chain import Chain, Path, Weights, optimality
 from jaxsmooth.kalman.factor import Factor, factorise
 from jaxsmooth.kalman.scans import Scan
-from jaxsmooth.kalman.solve import solve
+from jaxsmooth.kalman.solve import minimiser, solve
 
-__all__ = ["Chain", "Factor", "Path", "Scan", "Weights", "factorise", "optimality", "solve"]
+__all__ = [
+    "Chain",
+    "Factor",
+    "Path",
+    "Scan",
+    "Weights",
+    "factorise",
+    "minimiser",
+    "optimality",
+    "solve",
+]

@@ -8,6 +8,7 @@ Only G is inverted, so gaps, singular noise and singular transitions need no spe
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,15 +50,20 @@ class Factor:
         return linalg.add(transition, -correction)
 
 
-@functools.partial(jax.jit, static_argnames=("scan", "differentiable"))
-def factorise(chain: Chain, weights: Weights, scan: Scan, differentiable: bool = False) -> Factor:
+@functools.partial(jax.jit, static_argnames=("scan", "differentiable", "settles"))
+def factorise(
+    chain: Chain, weights: Weights, scan: Scan, differentiable: bool = False, settles: bool = True
+) -> Factor:
     """Factor a chain in O(N K³), or O(N K) if every operator is diagonal.
 
     `solve` has its own derivative and needs none of the factor's, so by default they are cut.
+    `settles` says that the weights may repeat for long stretches, where S reaches a fixed point
+    and the sequential pass can copy its results.
     """
     inputs = (chain, weights)
     cut_chain, cut_weights = inputs if differentiable else lax.stop_gradient(inputs)
-    information, feedback, noise_cov = by_scan(scan, _sequential, _parallel, cut_chain, cut_weights)
+    sequential = functools.partial(_sequential, settles=settles and not differentiable)
+    information, feedback, noise_cov = by_scan(scan, sequential, _parallel, cut_chain, cut_weights)
     start_cov, determined = _start(cut_chain, information[:1], noise_cov[:1])
     return Factor(chain, weights, information, feedback, noise_cov, start_cov, determined, scan)
 
@@ -71,34 +77,70 @@ def _gains(information: Array, gain: Array, weight: Array) -> tuple[Array, Array
     """L and G⁻¹. L comes from a solve, which stays accurate where G⁻¹ times S would not."""
     pull = linalg.matmul(linalg.transpose(gain), information)
     curvature = linalg.add(weight, linalg.matmul(pull, gain))
-    return linalg.solve(curvature, pull), linalg.inverse(curvature)
+    if linalg.is_diagonal(curvature) or (size := curvature.shape[1]) <= 2:
+        return linalg.solve(curvature, pull), linalg.inverse(curvature)
+    unit = in_full(jnp.eye(size, dtype=pull.dtype)[None], len(pull))
+    both = linalg.solve(curvature, jnp.concatenate([pull, unit], axis=2))
+    return both[:, :, :-size], both[:, :, -size:]
 
 
-def _sequential(chain: Chain, weights: Weights) -> tuple[Array, Array, Array]:
-    size, dtype = chain.transition.shape[-1], chain.transition.dtype
+def _sequential(chain: Chain, weights: Weights, settles: bool = False) -> Span:
     inputs = (chain.transition, chain.noise_gain, *weights)
-    zero = jnp.zeros((1, size), dtype)
-
-    def diagonal_step(later: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
-        transition, gain, on_state, on_noise = now
-        information = on_state + later
-        kept = on_noise / (on_noise + gain * gain * information)
-        return transition * transition * information * kept, information
-
-    def dense_step(later: Array, now: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        transition, gain, on_state, on_noise = now
-        information = linalg.add(on_state, linalg.symmetrise(later))
-        feedback, noise_cov = _gains(information, gain, on_noise)
-        # Joseph's form is a sum of squares, so it survives S ≫ W, where S − SBL cancels.
-        steer = linalg.matmul(feedback, transition)
-        closed = linalg.add(transition, -linalg.matmul(gain, steer))
-        earlier = linalg.congruence(closed, information) + linalg.congruence(steer, on_noise)
-        return linalg.dense(earlier), (information, feedback, noise_cov)
-
+    zero = jnp.zeros_like(chain.zeros().states[:1])
     if _all_diagonal(chain, weights):
-        information = loop(diagonal_step, zero, inputs, chain.length, reverse=True)
+        information = loop(_diagonal_step, zero, inputs, chain.length, reverse=True)
         return information, *_gains(information, chain.noise_gain, weights.innovations)
-    return loop(dense_step, linalg.dense(zero), inputs, chain.length, reverse=True)
+    later = linalg.dense(zero)
+    if not settles or len(chain.transition) + len(chain.noise_gain) > 2:
+        return loop(_dense_step, later, inputs, chain.length, reverse=True)
+    first = jax.tree.map(lambda a: a[:1], inputs)
+    shapes = jax.eval_shape(_dense_step, later, first)[1]
+    outputs = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    carry = (later, outputs, jnp.zeros(1, bool))
+    return loop(
+        _settling_step, carry, (inputs, _repeats(weights, chain.length)), chain.length, reverse=True
+    )
+
+
+def _diagonal_step(later: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+    transition, gain, on_state, on_noise = now
+    information = on_state + later
+    kept = on_noise / (on_noise + gain * gain * information)
+    return transition * transition * information * kept, information
+
+
+def _dense_step(later: Array, now: tuple[Array, ...]) -> tuple[Array, Span]:
+    transition, gain, on_state, on_noise = now
+    information = linalg.add(on_state, linalg.symmetrise(later))
+    feedback, noise_cov = _gains(information, gain, on_noise)
+    # Joseph's form is a sum of squares, so it survives S ≫ W, where S − SBL cancels.
+    steer = linalg.matmul(feedback, transition)
+    closed = linalg.add(transition, -linalg.matmul(gain, steer))
+    earlier = linalg.congruence(closed, information) + linalg.congruence(steer, on_noise)
+    return linalg.dense(earlier), (information, feedback, noise_cov)
+
+
+def _repeats(weights: Weights, length: int) -> Array:
+    """Whether each step has the very weights of the next."""
+    same = jnp.arange(length) < length - 1
+    for a in weights:
+        if len(a) > 1:
+            same &= jnp.all(a == linalg.following(a), axis=tuple(range(1, a.ndim)))
+    return same
+
+
+def _settling_step(carry: Any, now: Any) -> tuple[Any, Span]:
+    """`_dense_step`, skipped while the weights repeat and S changes only in its last digits."""
+    (later, outputs, settled), (inputs, repeats) = carry, now
+
+    def compute() -> Any:
+        earlier, outputs = _dense_step(later, inputs)
+        spread = jnp.sqrt(linalg.diagonal(earlier))
+        rounding = 4 * jnp.finfo(spread.dtype).eps * linalg.outer(spread, spread)
+        return earlier, outputs, jnp.all(jnp.abs(earlier - later) <= rounding, axis=(1, 2))
+
+    carry = lax.cond((settled & repeats)[0], lambda: (later, outputs, settled), compute)
+    return carry, carry[1]
 
 
 def _join(later: Span, earlier: Span) -> Span:

@@ -39,8 +39,11 @@ def loop(
     length: int,
     *,
     reverse: bool = False,
+    final: bool = False,
 ) -> Any:
     """The outputs of `lax.scan` over operators and vectors, which keep a time axis of length 1.
+
+    With `final`, the last carry comes first, as from `lax.scan` itself.
 
     XLA's CPU backend compiles a loop into one kernel only if its body is tiny, and runs the others
     op by op, 7 to 15 times slower. Here it is asked to do so whenever the matrices are small. Such
@@ -57,7 +60,8 @@ def loop(
             return carry, jax.tree.map(lambda a: a[0], outputs)
 
         varying = [a if len(a) > 1 else None for a in leaves]
-        return lax.scan(body, carry, varying, length=length, reverse=reverse)[1]
+        both = lax.scan(body, carry, varying, length=length, reverse=reverse)
+        return both if final else both[1]
 
     def choose(on_cpu: bool, lift: Lift) -> Function:
         return _as_one_kernel(lift(plain, _in_turn)) if on_cpu else lift(plain, jax.vmap)
@@ -91,8 +95,8 @@ def _as_one_kernel(function: Function) -> Function:
     """
 
     def kernel(first: Array, *rest: Array) -> Any:
-        corner = sum(a[(0,) * a.ndim] for a in (first, *rest) if a.size)
-        return function(jnp.where(corner < corner, 0, first), *rest)
+        corner = sum(a[(0,) * a.ndim].astype(float) for a in (first, *rest) if a.size)
+        return function(jnp.where(corner < corner, jnp.zeros_like(first), first), *rest)
 
     def fused(*args: Array) -> Any:
         outputs = jax.jit(kernel)(*lax.optimization_barrier(args))

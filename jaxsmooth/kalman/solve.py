@@ -6,6 +6,7 @@ With sₙ the force on xₙ of everything from step n on,
     forward:   wₙ = kₙ − LₙAₙxₙ₋₁,   xₙ = Aₙxₙ₋₁ + Bₙwₙ + bₙ
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,6 @@ from jaxsmooth.kalman.scans import Scan, by_scan, loop, recurrence
 class _Gains(NamedTuple):
     transition: Array
     noise_gain: Array
-    information: Array
     feedback: Array
     noise_cov: Array
 
@@ -34,106 +34,124 @@ def solve(factor: Factor, forces: Path, drift: Array | None = None) -> tuple[Pat
     `drift` is `(N, K)`; `None` is zero. The system is symmetric, so derivatives of any order, in
     the forces, the chain and the weights, are further solves with the same factor.
     """
-    return _differentiable(
-        factor, forces, jnp.zeros_like(forces.states) if drift is None else drift
-    )
+    return _differentiable(True, factor, forces, drift)
 
 
-@jax.custom_jvp
-def _differentiable(factor: Factor, forces: Path, drift: Array) -> tuple[Path, Array]:
-    return _solve(factor, forces, drift)
+def minimiser(factor: Factor, forces: Path, drift: Array | None = None) -> Path:
+    """The path of `solve`, without the cost of storing what the multipliers need."""
+    return _differentiable(False, factor, forces, drift)[0]
 
 
-def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    factor, solution = primals[0], _differentiable(*primals)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(costates: bool, factor: Factor, forces: Path, drift: Array | None) -> Any:
+    return _solve(factor, forces, drift, costates)
+
+
+def _jvp(costates: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    factor, solution = primals[0], solve(*primals)
 
     def imbalance(inputs: tuple[Any, ...]) -> tuple[Path, Array]:
-        needed = optimality(inputs[0].chain, inputs[0].weights, *solution)
-        return jax.tree.map(jnp.subtract, inputs[1:], needed)
+        factor, forces, drift = inputs
+        needed, implied = optimality(factor.chain, factor.weights, *solution)
+        return jax.tree.map(
+            jnp.subtract, forces, needed
+        ), -implied if drift is None else drift - implied
 
-    return solution, symmetric_solve(
+    tangent = symmetric_solve(
         lambda unknowns: optimality(factor.chain, factor.weights, *unknowns),
-        lambda known: _solve(factor, *known),
+        lambda known: _solve(factor, *known, True),
         sparse_jvp(imbalance, primals, tangents),
     )
+    return (solution, tangent) if costates else ((solution[0], None), (tangent[0], None))
 
 
 _differentiable.defjvp(_jvp, symbolic_zeros=True)
 
 
-@jax.jit
-def _solve(factor: Factor, forces: Path, drift: Array) -> tuple[Path, Array]:
+@functools.partial(jax.jit, static_argnums=3)
+def _solve(factor: Factor, forces: Path, drift: Array | None, costates: bool) -> Any:
     if linalg.is_diagonal(factor.information):
         # Vectorising all but the bare recurrence leaves one multiply-add in the loop.
-        path, pulls = _vectorised(factor, forces, drift, factor.scan)
-    else:
-        path, pulls = by_scan(factor.scan, _looped, _vectorised, factor, forces, drift)
-    return path, pulls - apply(factor.information, path.states)
-
-
-def _gains(factor: Factor) -> _Gains:
-    chain = factor.chain
-    return _Gains(
-        chain.transition, chain.noise_gain, factor.information, factor.feedback, factor.noise_cov
+        return _vectorised(factor, forces, drift, costates, factor.scan)
+    return by_scan(
+        factor.scan,
+        functools.partial(_looped, costates=costates),
+        functools.partial(_vectorised, costates=costates, scan="parallel"),
+        factor,
+        forces,
+        drift,
     )
 
 
-def _backward(gains: _Gains, pull: Array, force: Array, drift: Array) -> tuple[Array, Array]:
-    """What sₙ adds to sₙ₋₁, and kₙ."""
-    pull = pull - apply(gains.information, drift)
+def _gains(factor: Factor) -> _Gains:
+    return _Gains(
+        factor.chain.transition, factor.chain.noise_gain, factor.feedback, factor.noise_cov
+    )
+
+
+def _backward(gains: _Gains, pull: Array, force: Array) -> tuple[Array, Array]:
+    """What p adds to sₙ₋₁, and kₙ."""
     on_noise = force + apply_transposed(gains.noise_gain, pull)
     passed = pull - apply_transposed(gains.feedback, on_noise)
     return apply_transposed(gains.transition, passed), apply(gains.noise_cov, on_noise)
 
 
-def _forward(gains: _Gains, state: Array, push: Array, drift: Array) -> tuple[Array, Array]:
-    """xₙ and wₙ from xₙ₋₁ and kₙ."""
+def _forward(gains: _Gains, state: Array, push: Array) -> tuple[Array, Array]:
+    """xₙ − bₙ and wₙ, from xₙ₋₁ and kₙ."""
     moved = apply(gains.transition, state)
     innovation = push - apply(gains.feedback, moved)
-    return moved + apply(gains.noise_gain, innovation) + drift, innovation
+    return moved + apply(gains.noise_gain, innovation), innovation
 
 
-def _begin(
-    factor: Factor, forces: Path, drift: Array, pulls: Array, pushes: Array
-) -> tuple[Array, Array, Array]:
-    """u, and the k and b with which the forward pass yields x₀ from x₋₁ = 0."""
+def _begin(factor: Factor, forces: Path, pull: Array, pushes: Array) -> tuple[Array, Array, Array]:
+    """u, E u and k, given the p of step 0."""
     chain = factor.chain
     if chain.start == "step":
-        return jnp.zeros_like(forces.start), pushes, drift
-    pull = pulls[:1] - apply(factor.information[:1], drift[:1])
+        return jnp.zeros_like(forces.start), jnp.zeros_like(pull), pushes
     start = apply(factor.start_cov, forces.start + apply_transposed(chain.start_gain, pull))
-    first = drift[:1] + apply(chain.start_gain, start)
-    return start, chain.used(pushes), jnp.where(linalg.after_first(chain.length), drift, first)
+    return start, apply(chain.start_gain, start), pushes.at[0].set(0)
 
 
-def _looped(factor: Factor, forces: Path, drift: Array) -> tuple[Path, Array]:
-    gains, length, zero = _gains(factor), factor.chain.length, jnp.zeros_like(drift[:1])
+def _looped(factor: Factor, forces: Path, drift: Array | None, costates: bool) -> Any:
+    gains, length, zero = _gains(factor), factor.chain.length, jnp.zeros_like(forces.states[:1])
+    held = None if drift is None else (factor.information, drift)
 
-    def backward(later: Array, now: tuple[_Gains, Array, Array, Array]) -> tuple[Array, object]:
-        gains, on_state, on_noise, drift = now
-        earlier, push = _backward(gains, on_state + later, on_noise, drift)
-        return earlier, (on_state + later, push)
+    def backward(carry: tuple[Array, Array], now: Any) -> Any:
+        gains, on_state, on_noise, held = now
+        pull = on_state + carry[0] if held is None else on_state + carry[0] - apply(*held)
+        earlier, push = _backward(gains, pull, on_noise)
+        return (earlier, pull), (push, pull if costates else None)
 
-    def forward(state: Array, now: tuple[_Gains, Array, Array]) -> tuple[Array, object]:
-        state, innovation = _forward(now[0], state, now[1], now[2])
-        return state, (state, innovation)
+    def forward(carry: tuple[Array, Array], now: Any) -> Any:
+        gains, push, drift = now
+        state, innovation = _forward(gains, carry[0], push)
+        state = state + carry[1] if drift is None else state + carry[1] + drift
+        return (state, jnp.zeros_like(state)), (state, innovation)
 
-    inputs = (gains, forces.states, forces.innovations, drift)
-    pulls, pushes = loop(backward, zero, inputs, length, reverse=True)
-    start, pushes, drift = _begin(factor, forces, drift, pulls, pushes)
-    states, innovations = loop(forward, zero, (gains, pushes, drift), length)
-    return Path(states, innovations, start), pulls
+    inputs = (gains, forces.states, forces.innovations, held)
+    (_, first), (pushes, pulls) = loop(
+        backward, (zero, zero), inputs, length, reverse=True, final=True
+    )
+    start, begun, pushes = _begin(factor, forces, first, pushes)
+    path = Path(*loop(forward, (zero, begun), (gains, pushes, drift), length), start)
+    return path, _costates(factor, path, pulls, drift) if costates else None
 
 
 def _vectorised(
-    factor: Factor, forces: Path, drift: Array, scan: Scan = "parallel"
-) -> tuple[Path, Array]:
+    factor: Factor, forces: Path, drift: Array | None, costates: bool, scan: Scan
+) -> Any:
     gains, closed = _gains(factor), factor.closed_loop()
-    added, _ = _backward(gains, forces.states, forces.innovations, drift)
-    passed = recurrence(linalg.transpose(closed), added, scan, reverse=True)
-    pulls = forces.states + linalg.following(passed)
-    _, pushes = _backward(gains, pulls, forces.innovations, drift)
-    start, pushes, drift = _begin(factor, forces, drift, pulls, pushes)
-    states = recurrence(closed, apply(gains.noise_gain, pushes) + drift, scan)
-    _, innovations = _forward(gains, linalg.previous(states), pushes, drift)
-    return Path(states, innovations, start), pulls
+    own = forces.states if drift is None else forces.states - apply(factor.information, drift)
+    added, _ = _backward(gains, own, forces.innovations)
+    pulls = own + linalg.following(recurrence(linalg.transpose(closed), added, scan, reverse=True))
+    _, pushes = _backward(gains, pulls, forces.innovations)
+    start, begun, _ = _begin(factor, forces, pulls[:1], pushes)
+    pushes = factor.chain.used(pushes)
+    steps = apply(gains.noise_gain, pushes) + jnp.where(linalg.after_first(len(own)), 0, begun)
+    states = recurrence(closed, steps if drift is None else steps + drift, scan)
+    path = Path(states, _forward(gains, linalg.previous(states), pushes)[1], start)
+    return path, _costates(factor, path, pulls, drift) if costates else None
+
+
+def _costates(factor: Factor, path: Path, pulls: Array, drift: Array | None) -> Array:
+    return pulls - apply(factor.information, path.states if drift is None else path.states - drift)

@@ -1,10 +1,10 @@
 """Likelihoods of choices and counts. Losses leave out what does not depend on the state."""
 
+import dataclasses
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import xlogy
 
 from jaxsmooth.core import linalg
@@ -23,23 +23,37 @@ class LogisticLoss(Smooth):
     successes: Array
     failures: Array
     shift: Numeric = 0.0
+    least: Array = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        counts = lax.stop_gradient((self.successes, self.failures))
+        least = -sum(xlogy(n, linalg.divide(n, counts[0] + counts[1])) for n in counts)
+        object.__setattr__(self, "least", least)
+
+    def _parts(self, r: Array) -> tuple[Array, Array, Array, Array]:
+        """|logit| and exp(−|logit|), then the counts of the likelier and the rarer outcome.
+
+        One exponential serves the loss and both derivatives, and none of them cancels.
+        """
+        up = r >= self.shift
+        size = jnp.where(up, r - self.shift, self.shift - r)
+        likely = jnp.where(up, self.successes, self.failures)
+        return size, jnp.exp(-size), likely, jnp.where(up, self.failures, self.successes)
 
     def _losses(self, r: Array) -> Array:
-        logit = r - self.shift
-        return self.successes * jax.nn.softplus(-logit) + self.failures * jax.nn.softplus(logit)
+        size, odds, likely, rare = self._parts(r)
+        return (likely + rare) * jnp.log1p(odds) + rare * size
 
     def _slope(self, r: Array) -> Array:
-        logit = r - self.shift
-        return self.failures * jax.nn.sigmoid(logit) - self.successes * jax.nn.sigmoid(-logit)
+        _, odds, likely, rare = self._parts(r)
+        return jnp.where(r >= self.shift, 1, -1) * (rare - likely * odds) / (1 + odds)
 
     def _curvature(self, r: Array) -> Array:
-        odds = jnp.exp(-jnp.abs(r - self.shift))
-        return (self.successes + self.failures) * odds / (1 + odds) ** 2
+        _, odds, likely, rare = self._parts(r)
+        return (likely + rare) * odds / (1 + odds) ** 2
 
     def _excess(self, r: Array) -> Array:
-        total = self.successes + self.failures
-        least = -sum(xlogy(n, linalg.divide(n, total)) for n in (self.successes, self.failures))
-        return jnp.maximum(self._losses(r) - least, 0)
+        return jnp.maximum(self._losses(r) - self.least, 0)
 
     def _guess(self, r: Array) -> Array:
         return self.shift + jnp.log((self.successes + 0.5) / (self.failures + 0.5))

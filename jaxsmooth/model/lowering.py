@@ -45,7 +45,10 @@ def _cut(problem: Problem, steps: Array) -> Problem:
         dataclasses.replace(term, mask=real if term.mask is None else term.mask & real)
         for term in problem.terms
     )
-    return dataclasses.replace(problem, terms=tuple(terms))
+    # The states in the padding stay at zero, so that an unstable transition cannot overflow there.
+    transition = linalg.matmul(real.astype(problem.dtype), problem.chain.transition)
+    chain = dataclasses.replace(problem.chain, transition=transition)
+    return Problem(chain, jnp.where(real, problem.drift, 0), tuple(terms), problem.visible)
 
 
 def _no_offset(matrix: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.pytree import Numeric, pytree, static
+from jaxsmooth.core.reductions import total
 from jaxsmooth.kalman import Path
 from jaxsmooth.penalties.base import Penalty, Separable
 from jaxsmooth.penalties.piecewise import Quadratic
@@ -80,8 +81,14 @@ class Term:
     def excess(self, r: Array) -> Array:
         """The finite value above its least possible, as far as that is known."""
         if isinstance(self.function, Separable) and not self.function.is_constraint:
-            return jnp.sum(self.masked(self.function._excess(r)))
+            return total(self.masked(self.function._excess(r)))
         return jnp.abs(self.finite_value(r))
+
+    def excess_over(self, r: Array, base: Array) -> Array:
+        """value(r) − value(base), entry by entry where it can be, to spare the cancellation."""
+        if isinstance(self.function, Separable):
+            return total(self.masked(self.function._losses(r) - self.function._losses(base)))
+        return self.value(r) - self.value(base)
 
     def rounding(self, path: Path) -> Array:
         """The error that rounding leaves in the argument."""

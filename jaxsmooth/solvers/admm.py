@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsmooth import kalman
 from jaxsmooth.core import linalg
+from jaxsmooth.core.reductions import largest, total
 from jaxsmooth.kalman import Factor, Path
 from jaxsmooth.penalties.base import soft_threshold
 from jaxsmooth.penalties.smooth import Smooth
@@ -66,7 +67,7 @@ class ADMMMethod(ScaledMethod):
             rho * (t - term.offset) for term, t, rho in zip(terms, targets, state.rho, strict=True)
         )
         forces = self.problem.forces(terms, pulls, self.quadratic_forces)
-        path, _ = kalman.solve(factor, forces, self.problem.drift)
+        path = kalman.minimiser(factor, forces, self.problem.drift)
         splits = []
         for term, target, rho, old in zip(terms, targets, state.rho, state.splits, strict=True):
             argument = term.argument(path)
@@ -142,17 +143,17 @@ class ADMMMethod(ScaledMethod):
         residual = soft_threshold(argument - copy, noise)
 
         violation = jnp.zeros((), rho.dtype)
-        work = jnp.sum(jnp.abs(slope * residual))
+        work = total(jnp.abs(slope * residual))
         if term.function.is_constraint:
             outside = soft_threshold(argument - term.prox(argument, 1 / rho), noise)
-            violation, gap = jnp.max(jnp.abs(outside) / scale.size), work
+            violation, gap = largest(jnp.abs(outside) / scale.size), work
         elif isinstance(term.function, Smooth):
             change = term.function._slope(copy + residual) - term.function._slope(copy)
-            gap = jnp.sum(jnp.abs(term.masked(change) * residual)) / 2
+            gap = total(jnp.abs(term.masked(change) * residual)) / 2
         else:
-            gap = term.value(copy + residual) - term.value(copy) - jnp.sum(slope * residual)
+            gap = term.excess_over(copy + residual, copy) - total(slope * residual)
             if isinstance(term.function, UserPenalty):  # it may hold a constraint
-                violation = jnp.where(gap < jnp.inf, 0, jnp.max(jnp.abs(residual) / scale.size))
+                violation = jnp.where(gap < jnp.inf, 0, largest(jnp.abs(residual) / scale.size))
                 gap = jnp.where(gap < jnp.inf, gap, work)
 
         force = jnp.maximum(linalg.norm(slope * scale.size), yardstick / copy.size**0.5)
@@ -171,7 +172,7 @@ class ADMMMethod(ScaledMethod):
     def diverging(self, state: State) -> Array:
         """Whether multipliers have grown without bound against constraints that stay broken."""
         work = sum(
-            jnp.sum(jnp.abs(s.dual * (s.argument - term.prox(s.argument, 1 / rho))))
+            total(jnp.abs(s.dual * (s.argument - term.prox(s.argument, 1 / rho))))
             for term, s, rho in zip(self.terms, state.splits, state.rho, strict=True)
             if term.function.is_constraint
         )

@@ -31,7 +31,12 @@ def choose(problem: Problem) -> Solver:
 
 
 def solve(
-    problem: Problem, solver: Solver | None, init: Iterate | None, scan: Scan, valid: Array
+    problem: Problem,
+    solver: Solver | None,
+    init: Iterate | None,
+    scan: Scan,
+    valid: Array,
+    limit: Array | None = None,
 ) -> Solution:
     """The solution of `problem`, differentiable in it. `valid` says whether the input checks held."""
     solver = choose(problem) if solver is None else solver
@@ -42,7 +47,7 @@ def solve(
         name, outcome, inputs = "kalman", _one_pass(problem, solver, scan, valid), ()
     else:
         name = "admm" if isinstance(solver, ADMM) else "interior_point"
-        outcome, inputs = _iterative(problem, solver, _usable(init, problem), scan, valid)
+        outcome, inputs = _iterative(problem, solver, _usable(init, problem), scan, valid, limit)
 
     iterate = outcome.iterate
     innovations = _exact_innovations(problem, iterate, inputs)
@@ -72,7 +77,7 @@ def solve(
 def _one_pass(problem: Problem, solver: Solver, scan: Scan, valid: Array) -> Outcome:
     weights, forces = problem.least_squares()
     factor = kalman.factorise(problem.chain, weights, scan)
-    path, _ = kalman.solve(factor, forces, problem.drift)
+    path = kalman.minimiser(factor, forces, problem.drift)
     status = jnp.where(factor.determined, int(Status.CONVERGED), int(Status.UNDETERMINED))
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
     zero, history = jnp.zeros((), problem.dtype), None
@@ -85,16 +90,22 @@ def _one_pass(problem: Problem, solver: Solver, scan: Scan, valid: Array) -> Out
 
 
 def _iterative(
-    problem: Problem, solver: Solver, init: Iterate | None, scan: Scan, valid: Array
+    problem: Problem,
+    solver: Solver,
+    init: Iterate | None,
+    scan: Scan,
+    valid: Array,
+    limit: Array | None,
 ) -> tuple[Outcome, tuple[Array, ...]]:
     """The outcome, with a differentiable path, and the input of each split term's prox."""
     unrolled = isinstance(solver, ADMM) and solver.gradient == "unrolled"
     live, tol = problem, lax.stop_gradient(_tolerance(solver, problem.dtype))
+    stop = loop.Stopping(int(solver.max_iters), tol, solver.history)
     if not unrolled:
         problem, solver = lax.stop_gradient((problem, solver))
     if init is None and (convex := _convex_stand_in(problem)) is not None:
-        init = _run(convex, solver, None, scan, valid, tol).iterate._replace(slacks=None)
-    outcome = _run(problem, solver, init, scan, valid, tol)
+        init = _run(convex, solver, None, scan, valid, stop).iterate._replace(slacks=None)
+    outcome = _run(problem, solver, init, scan, valid, stop._replace(limit=limit))
 
     path, duals, rho, _ = outcome.iterate
     inputs = tuple(t.argument(path) + duals[t.name] / rho[t.name] for t in problem.others)
@@ -106,7 +117,12 @@ def _iterative(
 
 
 def _run(
-    problem: Problem, solver: Solver, init: Iterate | None, scan: Scan, valid: Array, tol: Array
+    problem: Problem,
+    solver: Solver,
+    init: Iterate | None,
+    scan: Scan,
+    valid: Array,
+    stop: loop.Stopping,
 ) -> Outcome:
     method: loop.Method
     run = loop.run_until_converged
@@ -119,8 +135,8 @@ def _run(
             "it is neither piecewise linear-quadratic nor smooth. Use solver=ADMM()."
         )
     else:
-        method = InteriorPointMethod(problem, scan, tol)
-    return run(method, init, valid, int(solver.max_iters), tol, solver.history)
+        method = InteriorPointMethod(problem, scan, stop.tol)
+    return run(method, init, valid, stop)
 
 
 def _tolerance(solver: Solver, dtype: jnp.dtype) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from jaxsmooth import kalman
 from jaxsmooth.core import linalg
+from jaxsmooth.core.reductions import largest, total
 from jaxsmooth.kalman import Factor, Path
 from jaxsmooth.model.problem import stiffness
 from jaxsmooth.penalties.smooth import Smooth
@@ -32,9 +34,18 @@ class State(NamedTuple):
 
 
 class Direction(NamedTuple):
+    """A Newton step Δ, and its measures.
+
+    `decrement` is ΔᵀHΔ, twice what it expects to gain. `gap` sums the pairs' products and `bend`
+    those of their changes. `reach` is the length at which the first variable meets zero.
+    """
+
     path: Path
     variables: tuple[Any, ...]
-    arguments: tuple[Array, ...]
+    decrement: Array
+    gap: Array
+    bend: Array
+    reach: Array
 
 
 @dataclasses.dataclass
@@ -51,7 +62,8 @@ class InteriorPointMethod(ScaledMethod):
         affine, progress = self._predict(factor, state)
         converged = jnp.all(jnp.stack(progress) <= self.tol)
         direction, length = self._correct(factor, state, affine)
-        moves = ~converged & (length > 0)
+        # A step that is not finite leaves the last good point in place.
+        moves = ~converged & (length > 0) & jnp.isfinite(direction.decrement)
         path, variables = jax.tree.map(
             lambda v, dv: jnp.where(moves, v + length * dv, v),
             (state.path, state.variables),
@@ -62,16 +74,15 @@ class InteriorPointMethod(ScaledMethod):
 
     def _predict(self, factor: Factor, state: State) -> tuple[Direction, Progress]:
         """The Newton step towards zero products, and the errors that it reveals."""
-        products = self._products(state.variables)
-        affine = self._direction(factor, state, [tuple(-p for p in each) for each in products])
+        changes = jax.tree.map(jnp.negative, self._products(state.variables))
+        affine = self._direction(factor, state, changes)
         yardstick, exact = self.yardstick(state.path, {})
-        violations = [
-            jnp.max(outside / part.scale.size)
+        primal = self._max(
+            outside / part.scale.size
             for part, v in zip(self.parts, state.variables, strict=True)
             if (outside := part.violation(v)) is not None
-        ]
-        primal = jnp.max(jnp.array([0, *violations], yardstick.dtype))
-        errors = (self._decrement(state, affine), _total(products))
+        )
+        errors = (affine.decrement, affine.gap)
         return affine, Progress(primal, *(jnp.where(exact, 0, e / yardstick) for e in errors))
 
     def _correct(self, factor: Factor, state: State, affine: Direction) -> tuple[Direction, Array]:
@@ -79,53 +90,60 @@ class InteriorPointMethod(ScaledMethod):
         products, direction = self._products(state.variables), affine
         length = jnp.ones((), self.problem.dtype)
         if count := sum(p.size for p in jax.tree.leaves(products)):
-            reach = jnp.minimum(1, self._reach(state, affine))
-            second, total = self._products(affine.variables), _total(products)
-            shrink = jnp.clip(1 - reach + reach**2 * _total(second) / total, 0, 1)
-            target = shrink**3 * total / count
+            reach = jnp.minimum(1, affine.reach)
+            shrink = jnp.clip(1 - reach + reach**2 * affine.bend / affine.gap, 0, 1)
+            target = shrink**3 * affine.gap / count
+            second = self._products(affine.variables)
             changes = jax.tree.map(lambda p, s: target - p - reach * s, products, second)
             direction = self._direction(factor, state, changes)
-            length = jnp.minimum(1, _TO_BOUNDARY * self._reach(state, direction))
+            length = jnp.minimum(1, _TO_BOUNDARY * direction.reach)
         if any(isinstance(part, SmoothBarrier) for part in self.parts):
             length = self._backtrack(state, direction, length)
-        return direction, length + 0 * jnp.sum(direction.path.states[-1])
+        return direction, length
 
     def _direction(self, factor: Factor, state: State, changes: list[Changes]) -> Direction:
+        """The Newton step that changes the products by `changes`."""
         each = list(zip(self.parts, state.variables, changes, strict=True))
         forces = self.problem.forces(self.terms, (-part.pull(v, c) for part, v, c in each))
         if self.problem.chain.start == "normal":
             forces = forces._replace(start=-state.path.start)
-        path, _ = kalman.solve(factor, forces)
-        moved = tuple(term.change(path) for term in self.terms)
-        variables = (part.direction(v, c, dr) for (part, v, c), dr in zip(each, moved, strict=True))
-        return Direction(path, tuple(variables), moved)
+        path = kalman.minimiser(factor, forces)
+
+        steps, gains, pairs, moves = [], [], [], []
+        for part, v, c in each:
+            dr = part.term.change(path)
+            steps.append(part.direction(v, c, dr))
+            gains.append(dr * linalg.apply(part.weight(v), dr))
+            pairs += part.pairs(v)
+            moves += part.pairs(steps[-1])
+        both = zip(pairs, moves, strict=True)
+        rates = (-jnp.minimum(da * b, db * a) / (a * b) for (a, b), (da, db) in both)
+        return Direction(
+            path,
+            tuple(steps),
+            self._sum(gains) + 2 * self.problem.start_cost(path),
+            self._sum(a * b for a, b in pairs),
+            self._sum(da * db for da, db in moves),
+            1 / self._max(rates),
+        )
+
+    def _sum(self, arrays: Iterable[Array]) -> Array:
+        return sum(map(total, _merged(arrays, jnp.add)), jnp.zeros((), self.problem.dtype))
+
+    def _max(self, arrays: Iterable[Array]) -> Array:
+        """The largest entry, or zero if that is more."""
+        each = map(largest, _merged(arrays, jnp.maximum))
+        return jnp.abs(functools.reduce(jnp.maximum, each, jnp.zeros((), self.problem.dtype)))
 
     def _products(self, variables: tuple[Any, ...]) -> list[Changes]:
         each = zip(self.parts, variables, strict=True)
         return [tuple(a * b for a, b in part.pairs(v)) for part, v in each]
 
-    def _reach(self, state: State, direction: Direction) -> Array:
-        """The step length at which the first positive variable meets zero."""
-        fastest = jnp.zeros((), self.problem.dtype)
-        for part, v, dv in zip(self.parts, state.variables, direction.variables, strict=True):
-            rates = jax.tree.map(lambda x, dx: -dx / x, part.pairs(v), part.pairs(dv))
-            if rates:
-                rate = functools.reduce(jnp.maximum, jax.tree.leaves(rates))
-                fastest = jnp.maximum(fastest, jnp.max(rate))
-        return 1 / fastest
-
-    def _decrement(self, state: State, direction: Direction) -> Array:
-        """Δᵀ H Δ: twice what the Newton step expects to gain."""
-        each = zip(self.parts, state.variables, direction.arguments, strict=True)
-        gains = (jnp.sum(dr * linalg.apply(part.weight(v), dr)) for part, v, dr in each)
-        return sum(gains, 2 * self.problem.start_cost(direction.path))
-
     def _backtrack(self, state: State, direction: Direction, length: Array) -> Array:
         """Armijo's rule on the Newton model, with the smooth losses in place of their parabolas."""
-        decrement = self._decrement(state, direction)
         smooth = [
             (part, r, dr)
-            for part, r, dr in zip(self.parts, state.variables, direction.arguments, strict=True)
+            for part, r, dr in zip(self.parts, state.variables, direction.variables, strict=True)
             if isinstance(part, SmoothBarrier)
         ]
         eps = jnp.finfo(length.dtype).eps
@@ -138,12 +156,15 @@ class InteriorPointMethod(ScaledMethod):
                 if expected.shape != before.shape:
                     expected = jnp.sum(expected, axis=1, keepdims=True)
                 allowance = (
-                    8 * eps * (jnp.abs(before) + jnp.abs(part.dual(r) * r).sum(1, keepdims=True))
+                    8 * eps * (jnp.abs(before) + jnp.abs(part.dual(r) * r)[:, : before.shape[1]])
                 )
-                surprise += jnp.sum(part.term.masked(after - before - expected - allowance))
-            return ~(surprise <= t * (0.9 - t / 2) * decrement) & (t > eps**2)
+                surprise += total(part.term.masked(after - before - expected - allowance))
+            return ~(surprise <= t * (0.9 - t / 2) * direction.decrement) & (t > eps**2)
 
-        return lax.while_loop(too_long, lambda t: t / 2, length)
+        def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return carry[0] / 2, too_long(carry[0] / 2)
+
+        return lax.while_loop(lambda carry: carry[1], halve, (2 * length, jnp.array(True)))[0]
 
     def start(self, init: Iterate | None) -> State:
         """Centre the variables around a least-squares fit, or around `init`."""
@@ -165,9 +186,9 @@ class InteriorPointMethod(ScaledMethod):
         if init is not None and problem.chain.start == "normal":
             path = path._replace(start=init.path.start)
         factor = kalman.factorise(
-            problem.chain, problem.weights(problem.terms, curvatures), self.scan
+            problem.chain, problem.weights(problem.terms, curvatures), self.scan, settles=False
         )
-        path, _ = kalman.solve(factor, problem.forces(problem.terms, pulls, path), problem.drift)
+        path = kalman.minimiser(factor, problem.forces(problem.terms, pulls, path), problem.drift)
 
         entries = problem.length * sum(term.size for term in problem.terms)
         mu = jnp.maximum(self.yardstick(path, {})[0], 1e-3 * self.energy()) / entries
@@ -202,7 +223,10 @@ class InteriorPointMethod(ScaledMethod):
     def factorise(self, state: State) -> Factor:
         curvatures = (part.weight(v) for part, v in zip(self.parts, state.variables, strict=True))
         factor = kalman.factorise(
-            self.problem.chain, self.problem.weights(self.terms, curvatures), self.scan
+            self.problem.chain,
+            self.problem.weights(self.terms, curvatures),
+            self.scan,
+            settles=False,
         )
         # Barrier weights span many decades, so the well-scaled start decides this.
         return dataclasses.replace(factor, determined=state.determined)
@@ -239,5 +263,9 @@ class InteriorPointMethod(ScaledMethod):
         return Iterate(state.path, duals, rho, state.variables)
 
 
-def _total(products: list[Changes]) -> Array:
-    return sum((jnp.sum(p) for p in jax.tree.leaves(products)), jnp.zeros((), jnp.float32))
+def _merged(arrays: Iterable[Array], combine: Callable[[Array, Array], Array]) -> list[Array]:
+    """One array for each shape, so that few reductions cover them all."""
+    by_shape: dict[tuple[int, ...], Array] = {}
+    for a in arrays:
+        by_shape[a.shape] = combine(by_shape[a.shape], a) if a.shape in by_shape else a
+    return list(by_shape.values())

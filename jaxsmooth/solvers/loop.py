@@ -37,6 +37,15 @@ class Method(Protocol):
     def finish(self, state: Any) -> Iterate: ...
 
 
+class Stopping(NamedTuple):
+    """When to stop, and whether to `record` the history. `limit` is a traced, lower `max_iters`."""
+
+    max_iters: int
+    tol: Array
+    record: bool
+    limit: Array | None = None
+
+
 class Outcome(NamedTuple):
     iterate: Iterate
     status: Array
@@ -92,10 +101,15 @@ class _Carry(NamedTuple):
 
 
 def run_until_converged(
-    method: Method, init: Iterate | None, valid: Array, max_iters: int, tol: Array, record: bool
+    method: Method, init: Iterate | None, valid: Array, stop: Stopping
 ) -> Outcome:
     """Iterate in a `while_loop` until the status is settled. Invalid input takes no iteration."""
     state, dtype = method.start(init), method.problem.dtype
+    limit = (
+        stop.max_iters
+        if stop.limit is None
+        else jnp.minimum(stop.limit, stop.max_iters).astype(jnp.int32)
+    )
     zero = jnp.zeros((), jnp.int32)
     kept = None
     if method.stride > 1:
@@ -118,13 +132,13 @@ def run_until_converged(
                 )
             return state, history
 
-        done = jnp.minimum(carry.done + method.stride, max_iters)
+        done = jnp.minimum(carry.done + method.stride, limit)
         if method.stride == 1:
             state, history = one_step(carry.done, (state, carry.history))
         else:
             state, history = lax.fori_loop(carry.done, done, one_step, (state, carry.history))
         progress = method.assess(state)
-        status = _status(progress, tol, factor.determined | (carry.done > 0), done < max_iters)
+        status = _status(progress, stop.tol, factor.determined | (carry.done > 0), done < limit)
         return _Carry(state, None if kept is None else factor, done, progress, status, history)
 
     unknown = jnp.full((), jnp.nan, dtype)
@@ -134,20 +148,19 @@ def run_until_converged(
         zero,
         Progress(unknown, unknown, unknown),
         jnp.where(valid, _RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
-        History(*[jnp.full(max_iters, jnp.nan, dtype)] * 4) if record else None,
+        History(*[jnp.full(stop.max_iters, jnp.nan, dtype)] * 4) if stop.record else None,
     )
     end = lax.while_loop(lambda carry: carry.status == _RUNNING, one_round, carry)
     return _outcome(method, end.state, end.status, end.done, end.progress, end.history)
 
 
-def run_unrolled(
-    method: Method, init: Iterate | None, valid: Array, max_iters: int, tol: Array, record: bool
-) -> Outcome:
+def run_unrolled(method: Method, init: Iterate | None, valid: Array, stop: Stopping) -> Outcome:
     """Take exactly `max_iters` iterations, differentiably.
 
     They run in about √max_iters checkpointed segments, so the backward pass repeats each once and
     memory grows as the square root.
     """
+    max_iters, tol, record, _ = stop
     size = _segment_length(max_iters, method.stride)
 
     def segment(state: Any, done: Array, length: int) -> tuple[Any, tuple[Array, History | None]]:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import PerStep
+from jaxsmooth.core.reductions import total
 from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
@@ -88,7 +89,7 @@ def adapted(term: Term, scale: Scale, rho: Array, old: Mark, new: Mark) -> Array
 
 
 def _squares(a: Array, axis: int | tuple[int, int]) -> Array:
-    return jnp.sum(a * a, axis=axis, keepdims=True)
+    return total(a * a, axis)
 
 
 def _by_column(term: Term) -> bool:

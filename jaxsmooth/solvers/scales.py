@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.core import linalg
+from jaxsmooth.core.reductions import total
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties.base import Separable
 from jaxsmooth.penalties.smooth import Smooth
@@ -74,8 +75,7 @@ def column_mean(term: Term, values: Array) -> Array:
 
 
 def _mean_where(values: Array, present: Array) -> Array:
-    total = jnp.sum(jnp.where(present > 0, values, 0), axis=0, keepdims=True)
-    return total / jnp.maximum(jnp.sum(present, axis=0, keepdims=True), 1)
+    return total(jnp.where(present > 0, values, 0), 0) / jnp.maximum(total(present, 0), 1)
 
 
 def _data_size(term: Term, guess: Array) -> Array:

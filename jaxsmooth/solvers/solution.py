@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 4
     BREAKDOWN = 5
     IMPRECISE = 6
+    INTERRUPTED = 7
 
     @property
     def message(self) -> str:
@@ -51,6 +52,9 @@ _MESSAGES = {
     Status.BREAKDOWN: (
         "The solver met a number that is not finite. Rescale the problem, check that a custom "
         f"function is convex and finite everywhere and that a minimum exists, or use {_FLOAT64}."
+    ),
+    Status.INTERRUPTED: (
+        "The batch was interrupted before this trial was solved. Pass resume=result to smooth_batch."
     ),
     Status.IMPRECISE: (
         "Rounding error is not small beside the measurement noise, so the result is unreliable. "
