@@ -38,6 +38,11 @@ class FreeField(NamedTuple):
         """Whether the raw value is the value itself, and so has units."""
         return self.domain in ("real", "bound")
 
+    @property
+    def is_scale(self) -> bool:
+        """Whether the raw value is a logarithm."""
+        return not self.is_real and self.domain not in _UPPER
+
 
 def free_fields(tree: Any, name: str = "") -> list[tuple[FreeField, Any]]:
     """Every `Free` in `tree` with its value, which is `None` for `Free()`."""

@@ -89,7 +89,7 @@ def _starts(model: Model, series: dict[str, Any]) -> dict[str, Array]:
         put(field, _NEUTRAL.get(_attribute(field), 1.0) if field.domain else 1.0)
     for field in named("cov"):
         if field.name.startswith("likelihood"):
-            put(field, _typical(_noise(series[_term(field)])) ** 2)
+            put(field, _typical(noise_level(series[_term(field)])) ** 2)
 
     for field in named("noise_cov", "noise_gain", "cov"):
         if field.name.startswith("dynamics"):
@@ -144,10 +144,10 @@ def _predictor_sizes(model: Model, series: dict[str, Any]) -> Iterator[tuple[str
     """Terms that whiten their data know only the whitened size."""
     for name, likelihood in model._likelihoods().items():
         if hasattr(likelihood, "cov"):
-            yield name, _noise(series[name])
+            yield name, noise_level(series[name])
 
 
-def _noise(y: Array) -> Array:
+def noise_level(y: Array) -> Array:
     """Each channel's standard deviation, from the changes between observed entries."""
     order = jnp.argsort(jnp.isnan(y), axis=0, stable=True)
     packed = jnp.take_along_axis(y, order, axis=0)
