@@ -28,6 +28,7 @@ from jaxsmooth.penalties.smooth import step_jacobians
 from jaxsmooth.penalties.term import Term
 
 _MAX_ITERATIONS = 5_000
+_STEADY = 1e-3  # the relative change in a step below which it counts as the same step again
 
 
 class Point(NamedTuple):
@@ -40,13 +41,15 @@ class Point(NamedTuple):
 class _Linearised(NamedTuple):
     """A term in the linear solve: its metric σ and its prox's Jacobian in that metric.
 
-    Both act on `rotation`ᵀ times the argument, if a rotation diagonalises the Jacobian.
+    Both act on `rotation`ᵀ times the argument, if a rotation diagonalises the Jacobian. `flat`
+    marks the entries along which the function is linear.
     """
 
     term: Term
     rotation: Array | None
     metric: Array
     jacobian: Callable[[Array], Array]
+    flat: Array | bool = False
 
     def inward(self, a: Array) -> Array:
         return a if self.rotation is None else linalg.apply_transposed(self.rotation, a)
@@ -127,7 +130,7 @@ def _linearise(term: Term, v: Array, rho: Array) -> _Linearised:
     rest = jnp.where(jnp.abs(1 - slope) < 16 * jnp.finfo(v.dtype).eps, 0, 1 - slope)
     metric = rho * jnp.where(jnp.abs(rest) < least, least, rest) / jnp.maximum(slope, least)
     ratio = metric * slope / (metric * slope + rho * rest)
-    return _Linearised(term, rotation, metric, lambda a: ratio * a)
+    return _Linearised(term, rotation, metric, lambda a: ratio * a, rest == 0)
 
 
 def _solve(
@@ -138,7 +141,12 @@ def _solve(
     tol: Array,
     known: tuple[Point, Array],
 ) -> tuple[Point, Array]:
-    """Invert the Jacobian of `_conditions`. NaN if the iteration gets nowhere near."""
+    """Invert the Jacobian of `_conditions`. NaN if the iteration gets nowhere near.
+
+    Where the solution is not unique, as for a missing sample at a jump under `L1`, the Jacobian is
+    singular and the iterates slide along the solutions at a steady pace. Sliding changes no
+    derivative of the conditions, so it is not counted as error.
+    """
     (forces, misfits), drift = known
     terms, dtype = problem.others, problem.dtype
     shifts = [m / r for m, r in zip(misfits, rho, strict=True)]
@@ -146,7 +154,7 @@ def _solve(
     goal = jnp.maximum(tol / 10, 16 * jnp.finfo(dtype).eps)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, _, _, targets, error, _, count = carry
+        _, _, _, targets, paces, error, _, count = carry
         pulls = (
             p.outward(p.metric * (t + p.inward(e)))
             for p, t, e in zip(parts, targets, shifts, strict=True)
@@ -154,19 +162,25 @@ def _solve(
         path, costates = kalman.solve(factor, problem.forces(terms, pulls, forces), drift)
         size = sum(jnp.sum(stiffness(t) * t.change(path) ** 2) for t in problem.quadratic)
         size, residual, inputs, moved = size + problem.start_cost(path), 0.0, [], []
-        for part, target, shift, r in zip(parts, targets, shifts, rho, strict=True):
+        sliding, veering, new_paces = 0.0, 0.0, []
+        for part, target, pace, shift, r in zip(parts, targets, paces, shifts, rho, strict=True):
             a = part.inward(part.term.change(path) - shift)
             z = part.jacobian(2 * a - target)
             dual = part.metric * (2 * a - target - z)
-            residual += jnp.sum(jnp.abs(part.metric) * (z - a) ** 2)
+            residual += jnp.sum(jnp.abs(part.metric) * jnp.where(part.flat, 0, z - a) ** 2)
+            new_paces.append(jnp.where(part.flat, z - a, 0))
+            sliding += jnp.sum(jnp.abs(part.metric) * new_paces[-1] ** 2)
+            veering += jnp.sum(jnp.abs(part.metric) * (new_paces[-1] - pace) ** 2)
             size += jnp.sum(jnp.abs(part.metric) * (z * z + (a - target) ** 2))
             inputs.append(part.outward(z + dual / r))
             moved.append(target + relaxation * (z - a))
+        residual += jnp.where(veering <= _STEADY**2 * sliding, veering, sliding)
         return (
             path,
             tuple(inputs),
             costates,
             moved,
+            new_paces,
             jnp.sqrt(linalg.divide(residual, size)),
             error,
             count + 1,
@@ -184,10 +198,11 @@ def _solve(
         tuple(zeros),
         jnp.zeros_like(drift),
         zeros,
+        zeros,
         endless,
         endless,
         jnp.int32(0),
     )
-    path, inputs, costates, _, error, _, _ = lax.while_loop(unfinished, advance, start)
+    path, inputs, costates, _, _, error, _, _ = lax.while_loop(unfinished, advance, start)
     result = (Point(path, inputs), costates)
     return jax.tree.map(lambda a: jnp.where(error <= jnp.maximum(1e-2, goal), a, jnp.nan), result)
