@@ -1,0 +1,128 @@
+"""Folds for time series, and the loss of data that a solve did not see."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, logsumexp
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.markers import as_operator, as_rows, entries
+from jaxsmooth.kalman import Path
+from jaxsmooth.learning.starts import noise_level
+from jaxsmooth.likelihoods import Binomial, Custom, NegativeBinomial, PointProcess
+from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.likelihoods.counts import PoissonLoss
+from jaxsmooth.likelihoods.gaussian import Residual
+from jaxsmooth.penalties import Quadratic, Quantile, QuantileHuber, StudentT
+from jaxsmooth.penalties.base import Penalty, Separable
+
+# Every so many blocks the cycle of folds skips one, so that no fold keeps in step with a season.
+_SKIP_EVERY = 23
+
+# A robust likelihood's residuals count in full up to this many deviations, and at most twice that.
+_OUTLIER = 2.5
+
+# The trapezoid rule in log |r| integrates densities of any width from 1e-7 to 1e7.
+_SPACING = 0.05
+_LOG_NODES = np.arange(-25, 20, _SPACING)
+
+
+def interleaved(observed: Array, folds: int, block: int) -> Array:
+    """`(folds, N)` masks that deal out the `observed` steps in turn, `block` at a time.
+
+    The first and last are never held out: predicting them would be extrapolation.
+    """
+    rank = jnp.cumsum(observed) - 1
+    turn = (rank - 1) // block
+    fold = (turn + (turn // _SKIP_EVERY if folds > 2 else 0)) % folds
+    inner = observed & (rank > 0) & (rank < rank[-1])
+    return inner & (fold == jnp.arange(folds)[:, None])
+
+
+def only(data: Data, steps: Array) -> Data:
+    """`data` with all but `steps`, `(N,)` booleans, missing."""
+    observed = data.observed & steps[:, None]
+    return Data(jnp.where(observed, data.values, 0), observed)
+
+
+def has_density(likelihood: Likelihood) -> bool:
+    """Whether `normaliser` knows what makes the loss a negative log-density."""
+    if isinstance(likelihood, Residual):
+        penalty = likelihood.penalty
+        return isinstance(penalty, Separable) and not penalty.is_constraint
+    return not isinstance(likelihood, Custom)
+
+
+def misfit(likelihood: Likelihood, data: Data, held: Array, states: Array) -> Array:
+    """The loss of the `held` steps of `data` at `states`, less what does not depend on them."""
+    size = states.shape[1]
+    if isinstance(likelihood, Residual):
+        return _residual_misfit(likelihood, data, held, states)
+    (term,) = likelihood._terms(data, size, "")
+    argument = term.argument(Path(**dict.fromkeys(Path._fields, states)))
+    loss = term.function
+    assert isinstance(loss, Separable)
+    losses = loss._losses(argument)
+    if isinstance(loss, PoissonLoss):
+        # Half the deviance, which unlike the loss does not cancel at large counts.
+        some = PoissonLoss(jnp.where(loss.counts > 0, loss.counts, 1), loss.exposure)
+        losses = jnp.where(loss.counts > 0, some._excess(argument), losses)
+    return jnp.sum(jnp.where(held[:, None], term.masked(losses), 0))
+
+
+def normaliser(likelihood: Likelihood, data: Data, held: Array, states: int) -> Array:
+    """What `misfit` lacks of the negative log-density, up to a term in the data alone."""
+    y, observed = only(data, held)
+    each = jnp.zeros_like(y)
+    if isinstance(likelihood, Residual):
+        whitener = likelihood._whiten(Data(y, observed), states).whitener
+        each = _log_partition(likelihood.penalty, y.dtype) - jnp.log(linalg.diagonal(whitener))
+    elif isinstance(likelihood, NegativeBinomial):
+        r = entries(likelihood.dispersion)
+        each = gammaln(r) - gammaln(y + r)
+    elif isinstance(likelihood, Binomial):
+        n = entries(likelihood.trials)
+        each = gammaln(n - y + 1) - gammaln(n + 1)
+    elif isinstance(likelihood, PointProcess):
+        effect = likelihood._history_effect(data.values)
+        total = jnp.sum(jnp.where(data.observed, jnp.exp(effect), 0), axis=1, keepdims=True)
+        each = y * (jnp.log(jnp.where(total > 0, total, 1)) - effect)
+    return jnp.sum(jnp.where(observed, each, 0))
+
+
+def _residual_misfit(likelihood: Residual, data: Data, held: Array, states: Array) -> Array:
+    test, size = only(data, held), states.shape[1]
+    predicted = linalg.apply(as_operator(likelihood.matrix, size), states)
+    predicted += as_rows(likelihood.offset, test.values.shape[1])
+    residual = jnp.where(test.observed, test.values - predicted, 0)
+    penalty = likelihood.penalty
+    if not isinstance(penalty, Quadratic | Quantile | QuantileHuber | StudentT):
+        noise = noise_level(jnp.where(data.observed, data.values, jnp.nan))
+        residual = _tamed(residual, _OUTLIER * jax.lax.stop_gradient(noise))
+    whitened = linalg.apply(likelihood._whiten(test, size).whitener, residual)
+    # A constraint would score every miss as infinite.
+    penalty = Quadratic() if penalty.is_constraint else penalty
+    return penalty.value(jnp.where(test.observed, whitened, 0))
+
+
+def _tamed(residual: Array, limit: Array) -> Array:
+    """`residual` within `limit`, bending smoothly towards twice that beyond.
+
+    A convex loss bounds an outlier's pull on the states, but not on a scale: that would grow with
+    the outliers until none of them counted as one.
+    """
+    far = (jnp.abs(residual) > limit) & (limit > 0)
+    limit = jnp.where(limit > 0, limit, 1)
+    safe = jnp.where(far, residual, 1)
+    return jnp.where(far, limit * (2 * jnp.sign(safe) - limit / safe), residual)
+
+
+def _log_partition(penalty: Penalty, dtype: jnp.dtype) -> Array:
+    """log ∫ exp(−loss(r)) dr, for each entry that has parameters of its own."""
+    assert isinstance(penalty, Separable)
+    if isinstance(penalty, Quadratic):
+        return jnp.log(2 * np.pi / jnp.asarray(entries(penalty.beta), dtype)) / 2
+    logs = np.tile(_LOG_NODES, 2).astype(dtype)[:, None, None]
+    nodes = np.exp(logs) * np.repeat([1, -1], len(_LOG_NODES)).astype(dtype)[:, None, None]
+    return logsumexp(logs - jax.vmap(penalty._losses)(nodes), axis=0) + float(np.log(_SPACING))
