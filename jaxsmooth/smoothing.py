@@ -1,13 +1,13 @@
 """`smooth`: check, lower, solve, report."""
 
-import functools
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, get_args
 
 import jax
 
+from jaxsmooth.core.compiling import jit
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.kalman import Scan
@@ -67,7 +67,7 @@ def smooth(
         raise TypeError(f"init must be a Solution from an earlier call, but got {init!r:.60}.")
     numbers = (without_free(model), without_free(solver, "solver"), init and init._iterate)
     model, solver, start = cast(numbers, working_dtype(series))
-    solution = _smooth(model, series, solver, start, scan)
+    solution = _compiled(model, series, solver, start, scan)
     if not is_traced(solution):
         report(solution, model, series, solver)
     return solution
@@ -87,23 +87,25 @@ def solve_data(
     init: Iterate | None,
     scan: Scan,
     steps: jax.Array | None = None,
-    limit: jax.Array | None = None,
+    go_on: Callable[[jax.Array], jax.Array] | None = None,
 ) -> Solution:
     """The traceable core of `smooth`, for a model with no `Free`, already cast to the data's dtype.
 
-    Rows from `steps` on are padding. `limit` lowers the solver's `max_iters` without recompiling.
+    Rows from `steps` on are padding. `go_on` is as in `loop.Stopping`.
     """
     problem = lower(model, data, steps)
     model, data, options = jax.lax.stop_gradient((model, data, solver))
     valid = checks.all_hold(_requirements(model, data, options))
-    return dispatch.solve(problem, solver, init, scan, valid, limit)
+    return dispatch.solve(problem, solver, init, scan, valid, go_on)
 
 
-@functools.partial(jax.jit, static_argnames="scan")
 def _smooth(
     model: Model, series: dict[str, Any], solver: Solver | None, init: Iterate | None, scan: Scan
 ) -> Solution:
     return solve_data(model, split_missing(series), solver, init, scan)
+
+
+_compiled = jit(_smooth, static_argnames="scan")
 
 
 def check_values(model: Model, series: dict[str, Any], solver: Solver | None = None) -> None:

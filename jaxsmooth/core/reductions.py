@@ -22,6 +22,11 @@ def _reduce(x: Array, start: float, combine: Callable[[Array, Array], Array], ax
     return result if axis is None else jnp.expand_dims(result, axes)
 
 
+def _is_wide(x: Array) -> bool:
+    """On long rows the library is the quicker one."""
+    return x.ndim > 1 and x.shape[-1] >= 16
+
+
 def _add(a: Array, b: Array) -> Array:
     return a + lax.select(b == b, b, lax.full_like(b, np.nan))
 
@@ -33,6 +38,8 @@ def _larger(a: Array, b: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def total(x: Array, axis: Axis = None) -> Array:
     """The sum of `x`. A given axis is kept, with length 1."""
+    if _is_wide(x):
+        return jnp.sum(x, axis=axis, keepdims=axis is not None)
     return _reduce(x, 0, _add, axis)
 
 

@@ -11,6 +11,8 @@ from jaxsmooth.likelihoods.counts import PoissonLoss, at_least_zero
 from jaxsmooth.penalties.base import Requirement
 from jaxsmooth.penalties.term import Term
 
+_MOST_SHIFTS = 32  # up to here, shifted sums are quicker than a convolution
+
 
 @pytree
 class PointProcess(Likelihood):
@@ -37,6 +39,10 @@ class PointProcess(Likelihood):
             return jnp.zeros_like(spikes)
         history = jnp.atleast_1d(self.history)
         trains = spikes.T if spikes.shape[1] == 1 else spikes
+        if (lags := len(history)) <= _MOST_SHIFTS:
+            padded = jnp.pad(trains, ((0, 0), (lags, 0)))
+            shifted = (history[m] * padded[:, lags - 1 - m : -1 - m] for m in range(lags))
+            return sum(shifted, jnp.zeros_like(trains)).reshape(spikes.shape)
         effect = lax.conv_general_dilated(
             trains[:, None, :],
             history[None, None, ::-1],

@@ -1,13 +1,14 @@
 """Solve a `Problem`: choose the method, run it, attach derivatives and assemble the `Solution`."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth import kalman
-from jaxsmooth.kalman import Path, Scan
+from jaxsmooth.kalman import Factor, Path, Scan
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.smooth import Smooth
@@ -36,7 +37,7 @@ def solve(
     init: Iterate | None,
     scan: Scan,
     valid: Array,
-    limit: Array | None = None,
+    go_on: Callable[[Array], Array] | None = None,
 ) -> Solution:
     """The solution of `problem`, differentiable in it. `valid` says whether the input checks held."""
     solver = choose(problem) if solver is None else solver
@@ -47,7 +48,7 @@ def solve(
         name, outcome, inputs = "kalman", _one_pass(problem, solver, scan, valid), ()
     else:
         name = "admm" if isinstance(solver, ADMM) else "interior_point"
-        outcome, inputs = _iterative(problem, solver, _usable(init, problem), scan, valid, limit)
+        outcome, inputs = _iterative(problem, solver, _usable(init, problem), scan, valid, go_on)
 
     iterate = outcome.iterate
     innovations = _exact_innovations(problem, iterate, inputs)
@@ -78,7 +79,11 @@ def _one_pass(problem: Problem, solver: Solver, scan: Scan, valid: Array) -> Out
     weights, forces = problem.least_squares()
     factor = kalman.factorise(problem.chain, weights, scan)
     path = kalman.minimiser(factor, forces, problem.drift)
-    status = jnp.where(factor.determined, int(Status.CONVERGED), int(Status.UNDETERMINED))
+    status = jnp.array(int(Status.CONVERGED))
+    if problem.dtype != jnp.float64:
+        path, accurate = _refined(problem, factor, path)
+        status = jnp.where(accurate, status, int(Status.IMPRECISE))
+    status = jnp.where(factor.determined, status, int(Status.UNDETERMINED))
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
     zero, history = jnp.zeros((), problem.dtype), None
     if solver.history:
@@ -89,13 +94,26 @@ def _one_pass(problem: Problem, solver: Solver, scan: Scan, valid: Array) -> Out
     return Outcome(Iterate(path, {}, {}), status, jnp.int32(1), Progress(zero, zero, zero), history)
 
 
+def _refined(problem: Problem, factor: Factor, path: Path) -> tuple[Path, Array]:
+    """A step of iterative refinement, and whether it was small enough to trust the factor.
+
+    In float32, weights that differ by 10⁷ between directions leave nothing of the weaker one.
+    """
+    problem, factor, rough = lax.stop_gradient((problem, factor, path))
+    step = kalman.minimiser(factor, problem.gradient(rough, ()))
+    objective = problem.objective(rough)
+    moved = problem.start_cost(step) + sum(t.value(t.change(step)) for t in problem.terms)
+    rounding = sum(t.value(8 * t.rounding(rough)) for t in problem.terms)
+    return jax.tree.map(jnp.subtract, path, step), moved <= 1e-3 * objective + rounding
+
+
 def _iterative(
     problem: Problem,
     solver: Solver,
     init: Iterate | None,
     scan: Scan,
     valid: Array,
-    limit: Array | None,
+    go_on: Callable[[Array], Array] | None,
 ) -> tuple[Outcome, tuple[Array, ...]]:
     """The outcome, with a differentiable path, and the input of each split term's prox."""
     unrolled = isinstance(solver, ADMM) and solver.gradient == "unrolled"
@@ -105,7 +123,7 @@ def _iterative(
         problem, solver = lax.stop_gradient((problem, solver))
     if init is None and (convex := _convex_stand_in(problem)) is not None:
         init = _run(convex, solver, None, scan, valid, stop).iterate._replace(slacks=None)
-    outcome = _run(problem, solver, init, scan, valid, stop._replace(limit=limit))
+    outcome = _run(problem, solver, init, scan, valid, stop._replace(go_on=go_on))
 
     path, duals, rho, _ = outcome.iterate
     inputs = tuple(t.argument(path) + duals[t.name] / rho[t.name] for t in problem.others)

@@ -26,6 +26,7 @@ from jaxsmooth.kalman import Factor, Path, Scan, Weights
 from jaxsmooth.model.problem import Problem, stiffness
 from jaxsmooth.penalties.smooth import step_jacobians
 from jaxsmooth.penalties.term import Term
+from jaxsmooth.solvers.scales import term_scales
 
 _MAX_ITERATIONS = 5_000
 _STEADY = 1e-3  # the relative change in a step below which it counts as the same step again
@@ -75,7 +76,9 @@ def _jvp(scan: Scan, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     problem, _, rho, tol = primals
     point = with_derivatives(scan, *primals)
     fixed, inputs = lax.stop_gradient((problem, point.prox_inputs))
-    parts = list(map(_linearise, fixed.others, inputs, rho))
+    scales = term_scales(fixed)
+    ambient = (scales[term.name].ambient for term in fixed.others)
+    parts = list(map(_linearise, fixed.others, inputs, rho, ambient))
     weights, _ = fixed.least_squares(fixed.others, [part.weight() for part in parts])
     factor = kalman.factorise(fixed.chain, weights, scan)
 
@@ -116,7 +119,7 @@ def _conditions(
     return Point(balance, tuple(misfits)), drift - problem.drift
 
 
-def _linearise(term: Term, v: Array, rho: Array) -> _Linearised:
+def _linearise(term: Term, v: Array, rho: Array, ambient: Array) -> _Linearised:
     _, jacobian = jax.linearize(lambda v: term.prox(v, 1 / rho), v)
     coupling, rotation = term.function.coupling, None
     if coupling == "none" or (coupling == "state" and term.size == 1):
@@ -128,7 +131,8 @@ def _linearise(term: Term, v: Array, rho: Array) -> _Linearised:
     # The curvature is ρ(1 − slope)/slope. It is negative where the function is not convex.
     least = jnp.finfo(v.dtype).eps ** 0.45
     rest = jnp.where(jnp.abs(1 - slope) < 16 * jnp.finfo(v.dtype).eps, 0, 1 - slope)
-    metric = rho * jnp.where(jnp.abs(rest) < least, least, rest) / jnp.maximum(slope, least)
+    faint = least * jnp.minimum(rho, ambient if rotation is None else jnp.min(ambient))
+    metric = jnp.where(rest == 0, faint, rho * rest / jnp.maximum(slope, least))
     ratio = metric * slope / (metric * slope + rho * rest)
     return _Linearised(term, rotation, metric, lambda a: ratio * a, rest == 0)
 

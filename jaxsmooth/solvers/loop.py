@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -38,12 +39,15 @@ class Method(Protocol):
 
 
 class Stopping(NamedTuple):
-    """When to stop, and whether to `record` the history. `limit` is a traced, lower `max_iters`."""
+    """When to stop, and whether to `record` the history.
+
+    If `go_on(iterations)` turns false, the solve is abandoned with a negative status.
+    """
 
     max_iters: int
     tol: Array
     record: bool
-    limit: Array | None = None
+    go_on: Callable[[Array], Array] | None = None
 
 
 class Outcome(NamedTuple):
@@ -105,11 +109,6 @@ def run_until_converged(
 ) -> Outcome:
     """Iterate in a `while_loop` until the status is settled. Invalid input takes no iteration."""
     state, dtype = method.start(init), method.problem.dtype
-    limit = (
-        stop.max_iters
-        if stop.limit is None
-        else jnp.minimum(stop.limit, stop.max_iters).astype(jnp.int32)
-    )
     zero = jnp.zeros((), jnp.int32)
     kept = None
     if method.stride > 1:
@@ -132,13 +131,14 @@ def run_until_converged(
                 )
             return state, history
 
-        done = jnp.minimum(carry.done + method.stride, limit)
+        done = jnp.minimum(carry.done + method.stride, stop.max_iters)
         if method.stride == 1:
             state, history = one_step(carry.done, (state, carry.history))
         else:
             state, history = lax.fori_loop(carry.done, done, one_step, (state, carry.history))
         progress = method.assess(state)
-        status = _status(progress, stop.tol, factor.determined | (carry.done > 0), done < limit)
+        determined = factor.determined | (carry.done > 0)
+        status = _status(progress, stop.tol, determined, done < stop.max_iters)
         return _Carry(state, None if kept is None else factor, done, progress, status, history)
 
     unknown = jnp.full((), jnp.nan, dtype)
@@ -150,7 +150,8 @@ def run_until_converged(
         jnp.where(valid, _RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
         History(*[jnp.full(stop.max_iters, jnp.nan, dtype)] * 4) if stop.record else None,
     )
-    end = lax.while_loop(lambda carry: carry.status == _RUNNING, one_round, carry)
+    go_on = stop.go_on or (lambda _: True)
+    end = lax.while_loop(lambda c: (c.status == _RUNNING) & go_on(c.done), one_round, carry)
     return _outcome(method, end.state, end.status, end.done, end.progress, end.history)
 
 

@@ -77,11 +77,8 @@ def adapted(term: Term, scale: Scale, rho: Array, old: Mark, new: Mark) -> Array
         ratio = jnp.sqrt((_squares((new.slope - old.slope) / rho, axis) + floor) / moved)
     rho *= jnp.sqrt(jnp.clip(ratio, _LARGEST_MOVE**-2, _LARGEST_MOVE**2))
     # On the states, too large a ρ would magnify their rounding into the multipliers.
-    rise = (
-        eps**-1.0
-        if term.on == "innovations"
-        else jnp.maximum(1e-3 * scale.size / (eps * scale.level), 1)
-    )
+    rise = jnp.clip(1e-3 * scale.size / (eps * scale.level), 1, eps**-0.4)
+    rise = 1 / eps if term.on == "innovations" else rise
     if not _by_entry(term):
         lowest, highest = (_per_group(term, scale.curvature * f) for f in (eps**0.6, rise))
         rho = jnp.clip(rho, lowest, highest)

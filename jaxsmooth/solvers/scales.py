@@ -19,14 +19,16 @@ from jaxsmooth.penalties.term import Term
 class Scale(NamedTuple):
     """A term's argument starts near `guess`, `(N, D)`, and changes by about `size` in a step.
 
-    `curvature` is the function's over that distance, or the data's if it has none, and `level` is
-    the size of the numbers whose difference the argument is. These three are `(1, D)`.
+    `ambient` is the curvature that the data give it, and `curvature` the function's own over that
+    distance, or else the same. `level` is the size of the numbers whose difference the argument is.
+    All but `guess` are `(1, D)`.
     """
 
     guess: Array
     size: Array
     curvature: Array
     level: Array
+    ambient: Array
 
 
 def term_scales(problem: Problem) -> dict[str, Scale]:
@@ -64,7 +66,13 @@ def term_scales(problem: Problem) -> dict[str, Scale]:
     typical = _typical(jnp.concatenate([energies[term.name] for term in data], axis=1), 0.0)
     typical = jnp.where(typical > 0, typical, _typical(jnp.concatenate([*energies.values()], 1)))
     return {
-        name: Scale(guesses[name], size, _or_else(energies[name], typical) / size**2, levels[name])
+        name: Scale(
+            guesses[name],
+            size,
+            _or_else(energies[name], typical) / size**2,
+            levels[name],
+            typical / size**2,
+        )
         for name, size in sizes.items()
     }
 

@@ -57,7 +57,7 @@ _MESSAGES = {
         "The batch was interrupted before this trial was solved. Pass resume=result to smooth_batch."
     ),
     Status.IMPRECISE: (
-        "Rounding error is not small beside the measurement noise, so the result is unreliable. "
+        "Rounding error is not small beside the noise in the model, so the result is unreliable. "
         f"Subtract the data's mean, or use {_FLOAT64}."
     ),
 }
