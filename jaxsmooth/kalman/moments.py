@@ -1,0 +1,151 @@
+"""A factored chain as a Gaussian: its covariances, its samples and its log determinant.
+
+Given the data, the states are again a Markov chain: xₙ = Fₙxₙ₋₁ + Bₙεₙ about their mean, where F is
+the closed loop and εₙ has covariance Gₙ⁻¹. So Pₙ = FₙPₙ₋₁Fₙᵀ + BₙGₙ⁻¹Bₙᵀ, a sum of squares with no
+subtraction, which stays positive semidefinite in float32.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.derivatives import sparse_jvp
+from jaxsmooth.core.linalg import matmul, transpose
+from jaxsmooth.kalman.chain import Chain, Weights
+from jaxsmooth.kalman.factor import Factor, factorise
+from jaxsmooth.kalman.scans import Scan, by_scan, loop, recurrence
+
+
+class Covariances(NamedTuple):
+    """Operators: Cov(xₙ), Cov(xₙ, xₙ₋₁) with zeros in row 0, and Cov(wₙ)."""
+
+    states: Array
+    lagged: Array
+    innovations: Array
+
+
+def spread(a: Array, cov: Array) -> Array:
+    """`a @ cov @ a.T`, the covariance of a linear map."""
+    return matmul(matmul(a, cov), transpose(a))
+
+
+def variances(a: Array, cov: Array) -> Array:
+    """The diagonal of `spread(a, cov)`."""
+    if linalg.is_diagonal(a):
+        return a * a * linalg.diagonal(cov)
+    return jnp.sum(matmul(a, cov) * a, axis=2)
+
+
+def trace_of_product(a: Array, b: Array) -> Array:
+    """Σ tr(aₙᵀbₙ) over the steps."""
+    if linalg.is_diagonal(a) or linalg.is_diagonal(b):
+        return jnp.sum(linalg.diagonal(a) * linalg.diagonal(b))
+    return jnp.sum(a * b)
+
+
+def log_determinants(a: Array) -> Array:
+    """log det of a positive definite operator, at each step."""
+    if linalg.is_diagonal(a):
+        return jnp.sum(jnp.log(a), axis=1)
+    small = a.shape[1] <= linalg.SMALL
+    root = linalg.cholesky(a, cutoff=0.0) if small else lax.linalg.cholesky(a)
+    return 2 * jnp.sum(jnp.log(linalg.diagonal(root)), axis=1)
+
+
+@jax.jit
+def covariances(factor: Factor) -> Covariances:
+    """The covariances of the Gaussian whose precision was factored, in O(N K³)."""
+    chain, closed = factor.chain, factor.closed_loop()
+    added = spread(chain.noise_gain, factor.noise_cov)
+    if chain.start != "step":
+        first = spread(chain.start_gain, factor.start_cov)
+        added = linalg.add(_in_use(chain, added), _in_row_zero(first, chain.length))
+    if linalg.is_diagonal(closed):
+        states = recurrence(closed * closed, added, factor.scan)
+    else:
+        states = linalg.symmetrise(by_scan(factor.scan, _looped, _scanned, closed, added))
+    before = linalg.previous(states)
+    steered = spread(matmul(factor.feedback, chain.transition), before)
+    innovations = _in_use(chain, linalg.add(steered, factor.noise_cov))
+    return Covariances(states, matmul(closed, before), innovations)
+
+
+def deviation(factor: Factor, key: Array) -> Array:
+    """One draw of the states less their mean, `(N, K)`."""
+    chain, keys = factor.chain, jax.random.split(key)
+
+    def draw(key: Array, gain: Array, cov: Array) -> Array:
+        noise = jax.random.normal(key, cov.shape[:2], cov.dtype)
+        return linalg.apply(gain, linalg.apply(linalg.cholesky(cov), noise))
+
+    pushes = chain.used(draw(keys[0], chain.noise_gain, factor.noise_cov))
+    if chain.start != "step":
+        pushes += _in_row_zero(draw(keys[1], chain.start_gain, factor.start_cov), chain.length)
+    return recurrence(factor.closed_loop(), pushes, factor.scan)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def half_log_determinant(chain: Chain, weights: Weights, scan: Scan) -> Array:
+    """½ log det of the objective's Hessian in the start u and the innovations in use."""
+    return _half_log_determinant(factorise(chain, weights, scan))
+
+
+def _half_log_determinant(factor: Factor) -> Array:
+    total = jnp.sum(factor.chain.used(log_determinants(factor.noise_cov)[:, None]))
+    if factor.chain.start != "step":
+        total += jnp.sum(log_determinants(factor.start_cov))
+    return -total / 2
+
+
+def _jvp(scan: Scan, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """Fisher's identity: the derivative is the expected derivative of the cost from step n on."""
+    factor = factorise(*primals, scan, differentiable=True)
+    chain, cov, information = factor.chain, covariances(factor), factor.information
+    steer = matmul(factor.feedback, chain.transition)
+    with_noise = linalg.add(
+        matmul(chain.noise_gain, factor.noise_cov), -matmul(cov.lagged, transpose(steer))
+    )
+    with_start = matmul(chain.start_gain, factor.start_cov) if chain.start != "step" else None
+
+    def linear(inputs: tuple[Chain, Weights]) -> Array:
+        moved, weights = inputs
+        total = trace_of_product(weights.states, cov.states) / 2
+        total += trace_of_product(weights.innovations, cov.innovations) / 2
+        total += trace_of_product(moved.transition, matmul(information, cov.lagged))
+        total += trace_of_product(moved.noise_gain, _in_use(chain, matmul(information, with_noise)))
+        if with_start is not None:
+            total += trace_of_product(moved.start_gain, matmul(information[:1], with_start))
+        return total
+
+    return _half_log_determinant(factor), sparse_jvp(linear, primals, tangents)
+
+
+half_log_determinant.defjvp(_jvp, symbolic_zeros=True)
+
+
+def _in_use(chain: Chain, a: Array) -> Array:
+    return chain.used(a.reshape(len(a), -1)).reshape(a.shape)
+
+
+def _in_row_zero(a: Array, length: int) -> Array:
+    return jnp.pad(a, [(0, length - 1)] + [(0, 0)] * (a.ndim - 1))
+
+
+def _advance(cov: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+    cov = spread(now[0], cov) + now[1]
+    return cov, cov
+
+
+def _looped(closed: Array, added: Array) -> Array:
+    return loop(_advance, jnp.zeros_like(added[:1]), (closed, added), len(added))
+
+
+def _scanned(closed: Array, added: Array) -> Array:
+    def join(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return matmul(second[0], first[0]), _advance(first[1], second)[0]
+
+    return lax.associative_scan(join, (closed, added))[1]

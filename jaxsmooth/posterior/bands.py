@@ -1,0 +1,260 @@
+"""`uncertainty`: covariances, intervals, samples and the evidence."""
+
+import functools
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth import kalman
+from jaxsmooth.core import linalg
+from jaxsmooth.core.markers import without_free
+from jaxsmooth.core.pytree import describe, pytree, static
+from jaxsmooth.kalman import Path, Scan, moments
+from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model.data import cast, split_missing, working_dtype
+from jaxsmooth.model.description import Model
+from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.penalties import StudentT
+from jaxsmooth.penalties.smooth import Smooth
+from jaxsmooth.posterior import entry, laplace
+from jaxsmooth.posterior.resampling import resample, with_gaussian_data
+from jaxsmooth.smoothing import check_options
+from jaxsmooth.solvers import dispatch
+from jaxsmooth.solvers.options import Solver
+from jaxsmooth.solvers.solution import Solution, Status
+
+Method = Literal["auto", "laplace", "resample"]
+
+
+@pytree
+class Uncertainty:
+    """The posterior of the states. Under `vmap` every array gains a leading axis.
+
+    Attributes:
+        states: `(N, K)`, the MAP estimate.
+        log_evidence: log p(y), constants included; `None` if the method is "resample".
+        status: an integer that equals one `Status`; when resampling, the worst of the draws'.
+        method: "exact", "laplace" or "resample".
+    """
+
+    states: Array
+    log_evidence: Array | None
+    status: Array
+    _operators: tuple[Array, Array] | None
+    _draws: Array | None
+    _source: Any
+    method: str = static()
+    _scan: Scan = static()
+
+    @property
+    def cov(self) -> Array:
+        """`(N, K, K)`: the covariance of each state."""
+        return self._covariance(0)
+
+    @property
+    def lag_cov(self) -> Array:
+        """`(N − 1, K, K)`: entry n is the covariance of xₙ₊₁ (rows) with xₙ (columns)."""
+        return self._covariance(1)
+
+    @property
+    def std(self) -> Array:
+        """`(N, K)`: the standard deviation of each component."""
+        return jnp.sqrt(self._variances())
+
+    def interval(self, level: float = 0.95, *, matrix: Any = None) -> tuple[Array, Array]:
+        """Lower and upper bounds, each `(N, K)`, that hold each entry with probability `level`.
+
+        With a `(D, K)` `matrix`, they are `(N, D)` bounds on `matrix` xₙ.
+        """
+        size = self.states.shape[-1]
+        if matrix is not None:
+            matrix = jnp.asarray(matrix, self.states.dtype)
+            if matrix.ndim != 2 or matrix.shape[1] != size:
+                raise ValueError(f"matrix must have shape (D, {size}), but has {matrix.shape}.")
+
+        def mapped(x: Array) -> Array:
+            return x if matrix is None else linalg.einsum("dk,...k->...d", matrix, x)
+
+        centre = mapped(self.states)
+        if self._draws is not None:
+            lower, upper = entry.empirical_interval(mapped(self._draws), level, axis=-3)
+            return jnp.minimum(lower, centre), jnp.maximum(upper, centre)
+        if matrix is None:
+            return entry.normal_interval(centre, self._variances(), level)
+        variances = linalg.einsum("dk,...kj,dj->...d", matrix, self.cov, matrix)
+        return entry.normal_interval(centre, jnp.maximum(variances, 0), level)
+
+    def sample(self, key: Any, count: int = 1) -> Array:
+        """`(count, N, K)` whole paths drawn from the posterior. `key` is a JAX key or a seed."""
+        key, count = entry.as_key(key), entry.check_count(count, "count")
+        if self.states.ndim > 2:
+            raise ValueError("This Uncertainty holds a batch; call sample inside jax.vmap.")
+        if self._draws is None:
+            return self.states + _deviations(self._source, key, count)[..., : self.states.shape[1]]
+        draws, status = resample(*self._source, key, count, self._scan)
+        entry.warn_unless_converged(jnp.max(status), "A draw")
+        return draws
+
+    def _covariance(self, lag: int) -> Array:
+        if self._operators is not None:
+            operator = self._operators[lag]
+            if operator.ndim > self.states.ndim:
+                return operator
+            return operator[..., None] * jnp.eye(operator.shape[-1], dtype=operator.dtype)
+        assert self._draws is not None
+        centred = self._draws - jnp.mean(self._draws, axis=-3, keepdims=True)
+        later, earlier = centred[..., lag:, :], centred[..., : centred.shape[-2] - lag, :]
+        return linalg.einsum("...sni,...snj->...nij", later, earlier) / (centred.shape[-3] - 1)
+
+    def _variances(self) -> Array:
+        if self._operators is None:
+            return jnp.var(self._draws, axis=-3, ddof=1)  # type: ignore[arg-type]
+        cov = self._operators[0]
+        return jnp.maximum(cov if cov.ndim == self.states.ndim else cov.diagonal(0, -2, -1), 0)
+
+    def __repr__(self) -> str:
+        evidence = "" if self.log_evidence is None else f", log_evidence={describe(self.log_evidence)}"
+        return f"Uncertainty(states={describe(self.states)}, method={self.method!r}{evidence})"
+
+
+def uncertainty(
+    model: Model,
+    y: Any,
+    solution: Solution | None = None,
+    *,
+    method: Method = "auto",
+    draws: int = 200,
+    key: Any = 0,
+    solver: Solver | None = None,
+    scan: Scan = "auto",
+    observed: Any = None,
+) -> Uncertainty:
+    """Covariances, intervals, samples and log evidence of the states of `model`, given `y`.
+
+    They are exact for a Gaussian model, and Laplace's approximation for a smooth one. Any other is
+    resampled: its penalties are perturbed and the problem is solved again, `draws` times. It works
+    under `jit` and `vmap`, and unless it resamples, under `grad`.
+
+    Args:
+        model, y, scan, observed: as for `smooth`.
+        solution: the result of `smooth(model, y)`, if it is at hand.
+        method: "laplace", "resample", or "auto" to resample only if a penalty is not smooth.
+        draws: how many perturbed problems to solve, when resampling.
+        key: a JAX random key or a seed, when resampling.
+        solver: the solver of the perturbed problems; `None` chooses.
+
+    Returns:
+        An `Uncertainty`, whose `cov` is `(N, K, K)`.
+
+    >>> import jaxsmooth as js
+    >>> model = js.Model(js.Dynamics(noise_cov=0.0), js.likelihoods.Gaussian(cov=4.0))
+    >>> js.uncertainty(model, [1.0, 2.0, 3.0, 6.0]).std[:, 0].tolist()
+    [1.0, 1.0, 1.0, 1.0]
+    """
+    model, series = entry.ready(model, y, observed)
+    check_options(solver, scan)
+    if method not in get_args(Method):
+        raise ValueError(f"method must be one of {get_args(Method)}, but got {method!r}.")
+    if not isinstance(solution, Solution | None):
+        raise TypeError(f"solution must be the result of smooth, but got {solution!r:.60}.")
+    known = None if solution is None else (solution._iterate.path, solution.status)
+    solver, known = cast((without_free(solver, "solver"), known), working_dtype(series))
+    count = entry.check_count(draws, "draws", 2)
+    result = _uncertainty(model, series, known, solver, entry.as_key(key), method, count, scan)
+    entry.report(result.status, model, series, "uncertainty")
+    return result
+
+
+@functools.partial(jax.jit, static_argnames=("method", "draws", "scan"))
+def _uncertainty(
+    model: Model,
+    series: dict[str, Any],
+    known: tuple[Path, Array] | None,
+    solver: Solver | None,
+    key: Array,
+    method: Method,
+    draws: int,
+    scan: Scan,
+) -> Uncertainty:
+    return posterior(model, split_missing(series), known, solver, key, method, draws, scan)
+
+
+def posterior(
+    model: Model,
+    data: dict[str, Data],
+    known: tuple[Path, Array] | None,
+    solver: Solver | None,
+    key: Array,
+    method: Method,
+    draws: int,
+    scan: Scan,
+    steps: Array | None = None,
+) -> Uncertainty:
+    """The traceable core of `uncertainty`. `known` is a solution's path and status."""
+    problem = lower(model, data, steps)
+    rough = [term for term in problem.others if not isinstance(term.function, Smooth)]
+    if rough and method == "laplace":
+        raise ValueError(
+            f"Laplace's method needs smooth penalties, but {rough[0].name} has "
+            f'{rough[0].function!r}. Use method="resample".'
+        )
+    if known is not None and known[0].states.shape != problem.drift.shape:
+        raise ValueError(
+            f"solution has states of shape {known[0].states.shape}, but this model and y need "
+            f"{problem.drift.shape}. Pass the result of smooth(model, y)."
+        )
+    resampled = bool(rough) or method == "resample"
+    convex = not any(isinstance(term.function, StudentT) for term in problem.terms)
+    valid = entry.is_valid(model, data)
+    if known is None and (resampled or not convex):
+        solution = dispatch.solve(lax.stop_gradient(problem), solver, None, scan, valid)
+        known = solution._iterate.path, solution.status
+    if not resampled:
+        return _gaussian(model, data, problem, known and known[0], valid, scan)
+
+    assert known is not None
+    source = (with_gaussian_data(problem, known[0]), solver)
+    paths, statuses = resample(*source, key, draws, scan)
+    status = jnp.where(valid, known[1], int(Status.INVALID_INPUT))
+    status = jnp.where(status == int(Status.CONVERGED), jnp.max(statuses), status)
+    poison = entry.poison(status, problem.dtype)
+    states = known[0].states[:, : problem.visible] * poison
+    return Uncertainty(states, None, status, None, paths * poison, source, "resample", scan)
+
+
+def _gaussian(
+    model: Model,
+    data: dict[str, Data],
+    problem: Problem,
+    near: Path | None,
+    valid: Array,
+    scan: Scan,
+) -> Uncertainty:
+    if near is None:
+        start = laplace.first_expansion(problem)
+    else:
+        start = laplace.Expansion(laplace.arguments(problem, near), {})
+    mode = laplace.find_mode(problem, start, scan)
+    weights, _ = laplace.taylor(problem, laplace.arguments(problem, mode.path))
+    factor = kalman.factorise(problem.chain, weights, scan, differentiable=True)
+    cov = moments.covariances(factor)
+    evidence = laplace.log_evidence(model, data, problem, mode, scan)
+
+    broken = (mode.status == int(Status.CONVERGED)) & ~jnp.isfinite(evidence)
+    status = jnp.where(broken, int(Status.BREAKDOWN), mode.status)
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT))
+    poison, shown = entry.poison(status, problem.dtype), slice(problem.visible)
+    marginal, lagged = (
+        poison * (a[:, shown] if linalg.is_diagonal(a) else a[:, shown, shown])
+        for a in (cov.states, cov.lagged[1:])
+    )
+    states, name = mode.path.states[:, shown] * poison, "laplace" if problem.others else "exact"
+    return Uncertainty(states, evidence * poison, status, (marginal, lagged), None, factor, name, scan)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _deviations(factor: kalman.Factor, key: Array, count: int) -> Array:
+    return jax.vmap(moments.deviation, (None, 0))(factor, jax.random.split(key, count))

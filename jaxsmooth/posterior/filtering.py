@@ -1,0 +1,206 @@
+"""The causal mixed filter of Coleman et al., equations (8) to (12), and its smoother."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth import kalman
+from jaxsmooth.core import linalg
+from jaxsmooth.core.markers import PerStep
+from jaxsmooth.core.pytree import describe, is_traced, pytree
+from jaxsmooth.kalman import Scan, moments
+from jaxsmooth.model.data import split_missing
+from jaxsmooth.model.description import Model
+from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.penalties.smooth import Smooth
+from jaxsmooth.penalties.term import Term
+from jaxsmooth.posterior import entry, laplace
+from jaxsmooth.smoothing import check_options
+from jaxsmooth.solvers.solution import Status
+
+_MAX_NEWTON_STEPS = 100
+
+
+@pytree
+class Filtered:
+    """Gaussian estimates of each state. Means are `(N, K)` and covariances `(N, K, K)`.
+
+    Attributes:
+        states, cov: given the data up to and including that step.
+        predicted_states, predicted_cov: given the data before it. At step 0 of a flat start they
+            are zero, with infinite variances.
+        smoothed_states, smoothed_cov: given all the data, by the fixed-interval smoother.
+        smoothed_lag_cov: `(N − 1, K, K)`; entry n is the covariance of xₙ₊₁ with xₙ.
+        status: an integer that equals one `Status`.
+    """
+
+    states: Array
+    cov: Array
+    predicted_states: Array
+    predicted_cov: Array
+    smoothed_states: Array
+    smoothed_cov: Array
+    smoothed_lag_cov: Array
+    status: Array
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Lower and upper bounds on the filtered states, each `(N, K)`."""
+        return entry.normal_interval(self.states, self.cov.diagonal(0, -2, -1), level)
+
+    def __repr__(self) -> str:
+        return f"Filtered(states={describe(self.states)})"
+
+
+def mixed_filter(model: Model, y: Any, *, scan: Scan = "auto", observed: Any = None) -> Filtered:
+    """Each state from the data up to it, for Gaussian dynamics and any mix of smooth likelihoods.
+
+    Each step predicts, then finds the posterior's mode by Newton's method and its covariance from
+    the curvature there. On a Gaussian model this is the Kalman filter. The filter runs step by
+    step on every platform; `scan` concerns the smoother alone. A flat start is possible only if
+    the data of step 0 determine the first state. The arguments are as for `smooth`.
+    """
+    model, series = entry.ready(model, y, observed)
+    check_options(None, scan)
+    result = _mixed_filter(model, series, scan)
+    if not is_traced(result) and result.status == int(Status.UNDETERMINED):
+        raise ValueError(
+            "The start is flat, and the data of step 0 alone do not determine the first state, "
+            "so a causal estimate does not exist. Give Dynamics(initial=Normal(mean, cov))."
+        )
+    entry.report(result.status, model, series, "mixed_filter")
+    return result
+
+
+class _Step(NamedTuple):
+    """One step of the problem. The prediction counts in full if `firm` is one, and not if zero."""
+
+    transition: Array
+    drift: Array
+    noise: Array
+    firm: Array
+    weight: Array
+    force: Array
+    terms: tuple[Term, ...]
+
+
+@functools.partial(jax.jit, static_argnames="scan")
+def _mixed_filter(model: Model, series: dict[str, Any], scan: Scan) -> Filtered:
+    data = split_missing(series)
+    problem = lower(model, data)
+    for term in problem.others:
+        if term.on == "innovations" or not isinstance(term.function, Smooth):
+            raise ValueError(
+                f"mixed_filter needs Gaussian dynamics and smooth likelihoods, but {term.name} has "
+                f"the penalty {term.function!r}. Use smooth, or the fixed-lag smoother."
+            )
+    (predicted, predicted_cov), (states, cov), found = _forward(problem)
+    # The filter is exact for likelihoods expanded at its own modes, so smoothing those is (13)-(16).
+    points = laplace.arguments(problem, problem.chain.zeros()._replace(states=states))
+    weights, forces = laplace.taylor(problem, points, convex=True)
+    factor = kalman.factorise(problem.chain, weights, scan, differentiable=True)
+    smoothed, after = kalman.solve(factor, forces, problem.drift)[0], moments.covariances(factor)
+
+    status = jnp.where(jnp.all(found), int(Status.CONVERGED), int(Status.BREAKDOWN))
+    if problem.chain.start == "flat":
+        status = jnp.where(found[0], status, int(Status.UNDETERMINED))
+        endless = linalg.dense(jnp.full_like(states[:1], jnp.inf))
+        predicted_cov = predicted_cov.at[:1].set(endless)
+    status = jnp.where(entry.is_valid(model, data), status, int(Status.INVALID_INPUT))
+    poison, shown = entry.poison(status, problem.dtype), slice(problem.visible)
+    means = (poison * a[:, shown] for a in (states, predicted, smoothed.states))
+    covs = (poison * linalg.dense(a)[:, shown, shown] for a in (cov, predicted_cov, after.states))
+    lagged = poison * linalg.dense(after.lagged)[1:, shown, shown]
+    pairs = (a for pair in zip(means, covs, strict=True) for a in pair)
+    return Filtered(*pairs, lagged, status.astype(jnp.int32))  # type: ignore[call-arg]
+
+
+def _forward(problem: Problem) -> tuple[tuple[Array, Array], tuple[Array, Array], Array]:
+    """The predicted and the filtered moments, and whether each step's mode was found."""
+    chain, length = problem.chain, problem.length
+    weights, forces = problem.least_squares()
+    # A quadratic term of the innovations has no offset, so their mean is zero.
+    noise = linalg.dense(moments.spread(chain.noise_gain, linalg.inverse(weights.innovations)))
+    firm = jnp.ones((length, 1), problem.dtype)
+    if chain.start != "step":
+        first = linalg.dense(linalg.matmul(chain.start_gain, linalg.transpose(chain.start_gain)))
+        noise = linalg.in_full(noise, length).at[:1].set(first)
+        firm = firm.at[0].set(chain.start == "normal")
+    whole = _Step(
+        chain.transition, problem.drift, noise, firm, weights.states, forces.states, problem.others
+    )
+
+    def advance(last: tuple[Array, Array], index: Array) -> tuple[Any, Any]:
+        now = _at(whole, index, length)
+        mean = linalg.apply(now.transition, last[0]) + now.drift
+        cov = moments.spread(now.transition, last[1]) + now.noise
+        filtered, found = _update(now, mean, linalg.cholesky(cov))
+        return filtered, jax.tree.map(lambda a: a[0], ((mean, cov), filtered, found))
+
+    zero = jnp.zeros_like(problem.drift[:1])
+    return lax.scan(advance, (zero, linalg.dense(zero)), jnp.arange(length))[1]
+
+
+def _at(whole: _Step, index: Array, length: int) -> _Step:
+    """Row `index` of all that varies in time, with its time axis kept."""
+
+    def row(path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, PerStep):
+            return dataclasses.replace(leaf, array=lax.dynamic_slice_in_dim(leaf.array, index, 1))
+        varies = jnp.ndim(leaf) >= 2 and len(leaf) == length
+        is_parameter = jax.tree_util.GetAttrKey("params") in path
+        return lax.dynamic_slice_in_dim(leaf, index, 1) if varies and not is_parameter else leaf
+
+    return jax.tree.map_with_path(row, whole, is_leaf=lambda node: isinstance(node, PerStep))
+
+
+def _update(now: _Step, mean: Array, root: Array) -> tuple[tuple[Array, Array], Array]:
+    """The mode and covariance of x = mean + root z, where z is standard normal before the data."""
+
+    def derivatives(inputs: tuple[_Step, Array, Array], z: Array) -> tuple[Array, Array]:
+        now, mean, root = inputs
+        x = mean + linalg.apply(root, z)
+        slope, curvature = linalg.apply(now.weight, x) - now.force, now.weight
+        for term in now.terms:
+            loss: Any = term.function
+            r = term.masked(linalg.apply(term.matrix, x) + term.offset)
+            slope += linalg.apply_transposed(term.matrix, term.masked(loss._slope(r)))
+            bend = linalg.congruence(term.matrix, term.masked(loss._newton_weight(r)))
+            curvature = linalg.add(curvature, bend)
+        hessian = linalg.add(moments.spread(root.mT, curvature), now.firm + jnp.zeros_like(z))
+        return linalg.apply_transposed(root, slope) + now.firm * z, hessian
+
+    inputs, z, found = (now, mean, root), jnp.zeros_like(mean), jnp.array([True])
+    if now.terms:
+        z, found = _newton(functools.partial(derivatives, lax.stop_gradient(inputs)), z)
+    # One more step, outside the loop, carries the derivatives.
+    slope, hessian = derivatives(inputs, z)
+    z -= linalg.apply(linalg.inverse(hessian), slope)
+    hessian = derivatives(inputs, z)[1]
+    pivots = linalg.diagonal(linalg.cholesky(hessian))
+    found &= jnp.all((pivots > 0) | (now.firm > 0), axis=1) & jnp.all(jnp.isfinite(z), axis=1)
+    cov = linalg.symmetrise(moments.spread(root, linalg.inverse(hessian)))
+    return (mean + linalg.apply(root, z), cov), found
+
+
+def _newton(derivatives: Any, start: Array) -> tuple[Array, Array]:
+    """Newton's method, halving any step after which the slope is over half its first size."""
+    tol = jnp.finfo(start.dtype).eps ** 0.5
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        z, damping, _, count = state
+        slope, hessian = derivatives(z)
+        step = -linalg.apply(linalg.inverse(hessian), slope)
+        decrement, tried = -jnp.sum(slope * step), z + damping * step
+        done = (decrement <= tol**0.5) & (jnp.max(jnp.abs(step)) <= 10 * tol * (1 + jnp.max(abs(z))))
+        better = jnp.sum(derivatives(tried)[0] * step) <= decrement / 2
+        damping = jnp.where(better, jnp.minimum(4 * damping, 1), damping / 4)
+        return jnp.where(better, tried, z), damping, done, count + 1
+
+    state = (start, jnp.ones((), start.dtype), jnp.array(False), jnp.array(0))
+    z, _, done, _ = lax.while_loop(lambda s: ~s[2] & (s[3] < _MAX_NEWTON_STEPS), advance, state)
+    return z, done[None]

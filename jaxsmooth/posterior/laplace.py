@@ -1,0 +1,196 @@
+"""The Gaussian that stands for a posterior, and the evidence that it implies.
+
+Quadratic terms enter exactly, smooth ones by their Taylor series at the mode (Laplace's method),
+and others by the bounds of `bounds`.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth import kalman
+from jaxsmooth.core import linalg
+from jaxsmooth.core.derivatives import sparse_jvp
+from jaxsmooth.kalman import Factor, Path, Scan, Weights
+from jaxsmooth.kalman.moments import covariances, half_log_determinant
+from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model.description import Model
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.posterior.bounds import BOUNDED, bounded, mean_square
+from jaxsmooth.posterior.constants import left_out, on_innovations, presence
+from jaxsmooth.posterior.densities import LOG_TWO_PI
+from jaxsmooth.solvers.solution import Status
+
+_RUNNING = -1
+_MAX_ITERATIONS = 200
+_MAX_BOUND_ITERATIONS = 2000
+
+
+class Expansion(NamedTuple):
+    """Where the terms are approximated: by name, the smooth ones' r and the bounded ones' r²."""
+
+    points: dict[str, Array]
+    squares: dict[str, Array]
+
+
+class Mode(NamedTuple):
+    """The Gaussian's centre, differentiable in the problem, and how the search for it ended."""
+
+    path: Path
+    expansion: Expansion
+    status: Array
+
+
+def first_expansion(problem: Problem) -> Expansion:
+    """A start that needs no solution, with a bound for every term that has one."""
+    points, squares = {}, {}
+    for term in problem.others:
+        if isinstance(term.function, BOUNDED):
+            squares[term.name] = jnp.ones((problem.length, term.size), problem.dtype)
+        else:
+            points[term.name] = term.guess(problem.length)
+    return Expansion(points, squares)
+
+
+def arguments(problem: Problem, path: Path) -> dict[str, Array]:
+    return {term.name: term.argument(path) for term in problem.others}
+
+
+def taylor(
+    problem: Problem, points: dict[str, Array], *, convex: bool = False
+) -> tuple[Weights, Path]:
+    """Weights and forces with each smooth term expanded at its point. `convex` clips curvatures."""
+    curvatures, pulls = [], []
+    for term in problem.others:
+        loss: Any = term.function
+        r = points[term.name]
+        curvatures.append(loss._newton_weight(r) if convex else loss._curvature(r))
+        pulls.append(linalg.apply(curvatures[-1], r) - loss._slope(r))
+    weights, forces = problem.least_squares(problem.others, curvatures)
+    return weights, problem.forces(problem.others, pulls, forces)
+
+
+def gaussian_solve(
+    problem: Problem, weights: Weights, forces: Path, scan: Scan
+) -> tuple[Factor, Path]:
+    factor = kalman.factorise(problem.chain, weights, scan)
+    return factor, kalman.solve(factor, forces, problem.drift)[0]
+
+
+def find_mode(problem: Problem, start: Expansion, scan: Scan) -> Mode:
+    """Damped Newton steps from `start`, each followed by a tightening of the bounds."""
+    if not problem.others:
+        factor, path = gaussian_solve(problem, *problem.least_squares(), scan)
+        status = jnp.where(factor.determined, int(Status.CONVERGED), int(Status.UNDETERMINED))
+        return Mode(path, start, status.astype(jnp.int32))
+    path, expansion, status = _search(*lax.stop_gradient((problem, start)), scan)
+    return Mode(_at_mode(scan, bounded(problem, expansion.squares)[0], path), expansion, status)
+
+
+def log_evidence(
+    model: Model, data: dict[str, Data], problem: Problem, mode: Mode, scan: Scan
+) -> Array:
+    """log p(data). A flat start is the limit of Normal(0, κI) with ½ log κ added for each state."""
+    smooth, constant = bounded(problem, mode.expansion.squares)
+    weights, _ = taylor(smooth, arguments(smooth, mode.path))
+    present = presence(on_innovations(problem)[0], problem.length)
+    # With unit weight, the innovations of padding add nothing to the determinant.
+    weights = weights._replace(innovations=jnp.where(present > 0, weights.innovations, 1))
+    volume = jnp.sum(present) * LOG_TWO_PI / 2 - half_log_determinant(problem.chain, weights, scan)
+    return volume - smooth.objective(mode.path) - constant - left_out(model, data, problem)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _at_mode(scan: Scan, problem: Problem, path: Path) -> Path:
+    """`path`, the minimiser of `problem`, now as a differentiable function of it."""
+    return path
+
+
+def _jvp(scan: Scan, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Path, Path]:
+    """A Newton step from the mode has the mode's own derivative."""
+    path = _at_mode(scan, *primals)
+
+    def newton(problem: Problem) -> Path:
+        return gaussian_solve(problem, *taylor(problem, arguments(problem, path)), scan)[1]
+
+    return path, sparse_jvp(newton, primals[0], tangents[0])
+
+
+_at_mode.defjvp(_jvp, symbolic_zeros=True)
+
+
+class _Search(NamedTuple):
+    path: Path
+    expansion: Expansion
+    decrement: Array
+    count: Array
+    status: Array
+
+
+def _search(problem: Problem, start: Expansion, scan: Scan) -> tuple[Path, Expansion, Array]:
+    double = problem.dtype == jnp.float64
+    tol, bound_tol = (1e-12, 1e-6) if double else (1e-6, 3e-5)
+    limit = _MAX_BOUND_ITERATIONS if start.squares else _MAX_ITERATIONS
+
+    def advance(now: _Search) -> _Search:
+        points, squares = now.expansion
+        smooth, _ = bounded(problem, squares)
+        weights, forces = taylor(smooth, points, convex=True)
+        factor, target = gaussian_solve(smooth, weights, forces, scan)
+        step = jax.tree.map(jnp.subtract, target, now.path)
+        decrement = 2 * problem.start_cost(step) + sum(
+            jnp.sum(d * linalg.apply(weight, d))
+            for d, weight in zip(step[:2], weights, strict=True)
+        )
+        # The first step leads from a guess that may break the dynamics, so it is taken whole.
+        first = now.count == 0
+        moves = [(term, points[term.name], term.change(step)) for term in smooth.others]
+        length = _step_length(moves, decrement, first | (decrement <= tol))
+        path = jax.tree.map(lambda x, d: x - (1 - length) * d, target, step)
+
+        # Rounding ends the decrement's fall. Steps that stay long mean that no minimum exists.
+        stalled = (decrement >= now.decrement) & (decrement <= tol**0.25)
+        done = ~first & ((decrement <= tol) | stalled | bool(squares))
+        for _, r, dr in moves:
+            done &= jnp.max(jnp.abs(dr)) <= 1e-3 * (1 + jnp.max(jnp.abs(r)))
+        if squares:
+            cov = covariances(factor)
+            new = {t.name: mean_square(t, path, cov) for t in problem.terms if t.name in squares}
+            for name, square in squares.items():
+                done &= jnp.mean(jnp.log(new[name] / square) ** 2) <= bound_tol**2
+            squares = jax.tree.map(lambda a, b: jnp.where(done, a, b), squares, new)
+        status = jnp.select(
+            [first & ~factor.determined, ~jnp.isfinite(decrement), done, now.count >= limit],
+            [int(Status[n]) for n in ("UNDETERMINED", "BREAKDOWN", "CONVERGED", "MAX_ITERATIONS")],
+            _RUNNING,
+        )
+        expansion = Expansion(arguments(smooth, path), squares)
+        decrement = jnp.where(first, jnp.inf, decrement)
+        return _Search(path, expansion, decrement, now.count + 1, status.astype(jnp.int32))
+
+    unknown = jnp.full((), jnp.inf, problem.dtype)
+    begin = _Search(problem.chain.zeros(), start, unknown, jnp.int32(0), jnp.int32(_RUNNING))
+    end = lax.while_loop(lambda now: now.status == _RUNNING, advance, begin)
+    return end.path, end.expansion, end.status
+
+
+def _step_length(moves: Sequence[tuple[Any, Array, Array]], decrement: Array, whole: Array) -> Array:
+    """Halve until the slope along the step is below half its first size.
+
+    Slopes, unlike differences of the objective, keep their accuracy near the minimum.
+    """
+
+    def too_long(t: Array) -> Array:
+        slope = (t - 1) * decrement
+        for term, r, dr in moves:
+            loss = term.function
+            expected = loss._slope(r) + t * linalg.apply(loss._newton_weight(r), dr)
+            slope += jnp.sum(term.masked((loss._slope(r + t * dr) - expected) * dr))
+        return ~whole & ~(slope <= decrement / 2) & (t > 1e-12)
+
+    one = jnp.ones_like(decrement)
+    return lax.while_loop(too_long, lambda t: t / 2, one) if moves else one

@@ -1,0 +1,199 @@
+"""`simulate`: states and data drawn from a model."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.markers import as_operator, as_rows, entries, step_shape, without_free
+from jaxsmooth.core.pytree import is_traced, number_fields
+from jaxsmooth.kalman import Scan
+from jaxsmooth.kalman.scans import recurrence
+from jaxsmooth.likelihoods import Bernoulli, Binomial, NegativeBinomial, PointProcess, Poisson
+from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.likelihoods.gaussian import Residual
+from jaxsmooth.model import correlated, shapes
+from jaxsmooth.model.data import as_array, cast, split_missing
+from jaxsmooth.model.description import Model
+from jaxsmooth.model.lowering import lower
+from jaxsmooth.penalties.base import Penalty
+from jaxsmooth.posterior import densities, entry
+from jaxsmooth.smoothing import check_options, check_values
+
+
+def simulate(
+    model: Model,
+    key: Any,
+    steps: int | None = None,
+    *,
+    states: Any = None,
+    bins: int = 1,
+    scan: Scan = "auto",
+) -> tuple[Array, Any]:
+    """Draw states and data from `model`. It works under `jit` and `vmap`.
+
+    Innovations and residuals have the density ∝ exp(−penalty), so `L1` gives Laplace noise. A flat
+    start begins at zero. A `PointProcess` has at most one spike in a bin, with probability
+    min(rate · dt, 1).
+
+    Args:
+        model: a model with no state priors, constraints or `Custom` likelihood.
+        key: a JAX random key or an integer seed.
+        steps: N. Give either this or `states`.
+        states: `(N,)` or `(N, K)` states of your own; only the data are then drawn.
+        bins: how many bins each step of a `PointProcess` has.
+        scan: as for `smooth`.
+
+    Returns:
+        The states `(N, K)`, and data as `smooth` takes them: `(N, P)`, or `(N,)` for one channel,
+        or a dict of those.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a jaxsmooth.Model, but got {model!r:.60}.")
+    check_options(None, scan)
+    if (steps is None) == (states is None):
+        raise ValueError("Give simulate either steps or states, but not both.")
+    dtype = jnp.result_type(float)
+    if states is not None:
+        states = jnp.asarray(as_array(states, "states"))
+        if states.ndim not in (1, 2) or not states.size:
+            raise ValueError(f"states must have shape (N,) or (N, K), but has {states.shape}.")
+        dtype = states.dtype if states.dtype.kind == "f" else dtype
+        steps, states = len(states), states.reshape(len(states), -1).astype(dtype)
+    model = cast(without_free(model), dtype)
+    steps, bins = entry.check_count(steps, "steps"), entry.check_count(bins, "bins")
+    result, valid = _simulate(model, entry.as_key(key), states, steps, bins, scan)
+    if not is_traced(valid) and not valid:
+        check_values(model, _blank(model, states, steps, bins))
+    return result
+
+
+def predictor(likelihood: Likelihood, states: Array) -> Array:
+    """η, `(N, P)`."""
+    eta = linalg.apply(as_operator(likelihood.matrix, states.shape[1]), states)
+    return eta + as_rows(likelihood.offset, eta.shape[1])
+
+
+def as_given(model: Model, by_name: dict[str, Array]) -> Any:
+    """Arrays by the names of the likelihoods, as the user's `y`: a single channel has no axis."""
+    arrays = [a[..., 0] if a.shape[-1] == 1 else a for a in map(by_name.get, model._likelihoods())]  # type: ignore[index, union-attr]
+    if isinstance(model.likelihood, dict):
+        return dict(zip(sorted(model.likelihood), arrays, strict=True))
+    return arrays[0]
+
+
+def emit(likelihood: Likelihood, key: Array, states: Array, past: Data) -> Array:
+    """Data drawn given `states`. `past` gives their shape, and the spikes that a train keeps."""
+    eta, dtype = predictor(likelihood, states), states.dtype
+    if isinstance(likelihood, Residual):
+        root = linalg.cholesky(as_operator(likelihood.cov, eta.shape[1]))
+        return eta + linalg.apply(root, _noise([likelihood.penalty], key, eta))
+    if isinstance(likelihood, Bernoulli):
+        return jax.random.bernoulli(key, jax.nn.sigmoid(eta)).astype(dtype)
+    if isinstance(likelihood, Binomial):
+        trials = jnp.broadcast_to(entries(likelihood.trials), eta.shape)
+        return jax.random.binomial(key, trials, jax.nn.sigmoid(eta)).astype(dtype)
+    if isinstance(likelihood, Poisson):
+        return jax.random.poisson(key, entries(likelihood.exposure) * jnp.exp(eta)).astype(dtype)
+    if isinstance(likelihood, NegativeBinomial):
+        keys, dispersion = jax.random.split(key), entries(likelihood.dispersion)
+        gain = jax.random.gamma(keys[0], dispersion, eta.shape, dtype) / dispersion
+        return jax.random.poisson(keys[1], gain * jnp.exp(eta)).astype(dtype)
+    if isinstance(likelihood, PointProcess):
+        return _spikes(likelihood, key, eta, past)
+    raise ValueError(f"No data can be drawn from {likelihood!r}: only its loss is known.")
+
+
+def _noise(penalties: list[Penalty], key: Array, like: Array) -> Array:
+    if not densities.has_density(penalties):
+        raise ValueError(
+            f"No noise can be drawn from {', '.join(map(repr, penalties))}. Simulation takes "
+            "GroupL2 and the built-in penalties of single entries, but no constraint."
+        )
+    return densities.draw(penalties, key, jnp.ones_like(like))
+
+
+def _spikes(likelihood: PointProcess, key: Array, eta: Array, past: Data) -> Array:
+    shape = past.values.shape
+    # A bin spikes if the history's effect exceeds this.
+    needed = jnp.log(jax.random.uniform(key, shape, eta.dtype) / likelihood.dt) - eta
+    if likelihood.history is None or jnp.size(likelihood.history) == 0:
+        return (needed < 0).astype(eta.dtype)
+    history = jnp.atleast_1d(likelihood.history)
+    by_bin = jax.tree.map(lambda a: a if shape[1] == 1 else a.T, (needed, past))
+
+    def advance(recent: Array, now: tuple[Array, Data]) -> tuple[Array, Array]:
+        spike = jnp.sum(history[:, None] * recent, axis=0) > now[0]
+        spike = jnp.where(now[1].observed, now[1].values, spike)
+        return jnp.concatenate([spike[None], recent[:-1]]), spike
+
+    silence = jnp.zeros((len(history), by_bin[0].shape[1]), eta.dtype)
+    spikes = lax.scan(advance, silence, by_bin)[1]
+    return spikes if shape[1] == 1 else spikes.T
+
+
+def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[str, Array]:
+    """Data of the right shapes, all missing."""
+    vectors = (
+        step_shape(value)[:1]
+        for name, value, _ in number_fields(model)
+        if not name.endswith(("history", "params"))
+    )
+    guess = max(vectors, default=())[:1] or (1,)
+    stated = shapes._state_sizes(model, dict.fromkeys(model._likelihoods(), (steps, *guess)))
+    size = next(stated)[0] if states is None else states.shape[1]
+    columns = {
+        name: bins if isinstance(each, PointProcess) else (step_shape(each.matrix) or (size,))[0]
+        for name, each in model._likelihoods().items()
+    }
+    dtype = jax.tree.leaves(model)[0].dtype
+    return {name: jnp.full((steps, count), jnp.nan, dtype) for name, count in columns.items()}
+
+
+@functools.partial(jax.jit, static_argnames=("steps", "bins", "scan"))
+def _simulate(
+    model: Model, key: Array, states: Array | None, steps: int, bins: int, scan: Scan
+) -> tuple[tuple[Array, Any], Array]:
+    data = split_missing(_blank(model, states, steps, bins))
+    size, likelihoods = shapes.state_size(model, data), model._likelihoods()
+    state_key, *rest = jax.random.split(key, len(likelihoods) + 1)
+    keys = dict(zip(likelihoods, rest, strict=True))
+    if states is None:
+        states = _states(model, data, state_key, keys, scan)
+    elif states.shape[1] != size:
+        raise ValueError(f"states has shape {states.shape}, but the model has {size} states.")
+    drawn = {name: emit(each, keys[name], states, data[name]) for name, each in likelihoods.items()}
+    valid = entry.is_valid(model, data)
+    states, drawn = jax.tree.map(lambda a: jnp.where(valid, a, jnp.nan), (states, drawn))
+    return (states, as_given(model, drawn)), valid
+
+
+def _states(
+    model: Model, data: dict[str, Data], key: Array, data_keys: dict[str, Array], scan: Scan
+) -> Array:
+    if model.priors:
+        raise ValueError(
+            "States cannot be drawn under a StatePrior. Leave the priors out, or pass states=."
+        )
+    problem = lower(model, data)  # with nothing observed, correlated noise leaves this unchanged
+    chain, drift, keys = problem.chain, problem.drift, jax.random.split(key)
+    if coupled := correlated.correlated_likelihoods(model):
+        # The process noise is its regression on the measurement noise that `emit` will draw, plus
+        # what is left.
+        seen = {name: d._replace(observed=~d.observed) for name, d in data.items()}
+        chain = dataclasses.replace(chain, noise_gain=lower(model, seen).chain.noise_gain)
+        gains = correlated._regressions(model, seen, problem.visible)
+        for (name, each), (gain, _) in zip(coupled.items(), gains, strict=True):
+            noise = _noise([each.penalty], data_keys[name], data[name].values)
+            drift += linalg.apply(gain, linalg.previous(noise))
+    penalties = [term.function for term in problem.terms if term.on == "innovations"]
+    innovations = chain.used(_noise(penalties, keys[0], chain.zeros().innovations))
+    pushes = drift + linalg.apply(chain.noise_gain, innovations)
+    if chain.start == "normal":
+        start = jax.random.normal(keys[1], (1, chain.start_gain.shape[-1]), problem.dtype)
+        pushes = pushes.at[:1].add(linalg.apply(chain.start_gain, start))
+    return recurrence(chain.transition, pushes, scan)
