@@ -1,0 +1,58 @@
+"""Learning curves and the goodness of fit of their spike models."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth.plot.axes import Axes, axes
+
+
+def learning_curve(result: Any, ax: Axes | None = None, *, measure: str | None = None) -> Axes:
+    """Draw one measure of a `LearningCurve` with its fit, and return the axes.
+
+    `measure` is "correct", "reaction_times" or "spikes"; by default the first that was given.
+    """
+    measure = next(iter(result.data)) if measure is None else measure
+    if measure not in result.data:
+        raise ValueError(f"measure must be one of {list(result.data)}, but got {measure!r}.")
+    ax, data = axes(ax), np.asarray(result.data[measure], float)
+    trials, dots = np.arange(len(data)), {"color": "0.55", "markersize": 3}
+    if measure == "correct":
+        ax.plot(trials, data, "|", color="0.35", markersize=6, label="responses")
+        (line,) = ax.plot(trials, result.probability, label="estimate")
+        style = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+        ax.fill_between(trials, result.lower, result.upper, label=f"{result.level:.0%} band", **style)
+        ax.axhline(result.chance, color="0.4", linestyle=":", label="chance")
+        if result.learning_trial is not None:
+            label = f"learned at trial {result.learning_trial}"
+            ax.axvline(result.learning_trial, color="C1", linestyle="--", label=label)
+        ax.set(ylim=(-0.04, 1.04), ylabel="Probability correct")
+    elif measure == "reaction_times":
+        ax.plot(trials, data, "o", label="measured", **dots)
+        ax.plot(trials, result.reaction_time, label="fitted median")
+        ax.set_ylabel("Reaction time (unit of the data)")
+    else:
+        counts = np.ma.masked_invalid(data.reshape(len(data), -1)).mean(axis=1).filled(np.nan)
+        ax.plot(trials, counts / result.model.likelihood["spikes"].dt, "o", label="measured", **dots)
+        ax.plot(trials, result.rate, label="fitted")
+        ax.set_ylabel("Firing rate (spikes/s)")
+    ax.set_xlabel("Trial")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def ks(result: Any, ax: Axes | None = None) -> Axes:
+    """Draw the KS plot of a `LearningCurve` or of its `ks`, and return the axes.
+
+    If the spike model is right, the curve stays within the dashed bounds 95% of the time.
+    """
+    test = getattr(result, "ks", result)
+    if test is None:
+        raise ValueError("This learning curve has no spikes, so there is no KS plot.")
+    ax, count = axes(ax, (4.0, 4.0)), len(test.rescaled)
+    ax.plot((np.arange(count) + 0.5) / count, test.rescaled, label=f"p = {test.p_value:.2g}")
+    for shift, label in ((1.36 / count**0.5, "95% bounds"), (-1.36 / count**0.5, None)):
+        ax.plot([0, 1], [shift, 1 + shift], "--", color="0.5", linewidth=1, label=label)
+    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Uniform quantile", ylabel="Rescaled interval")
+    ax.legend(fontsize="small", loc="upper left")
+    return ax

@@ -1,0 +1,137 @@
+"""`learning_curve` on simulations, edge cases and real recordings, in float32 as users run it."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from scipy import io, special, stats
+
+from jaxsmooth.plot import learning as drawing
+from jaxsmooth.recipes.learning import learning_curve
+from jaxsmooth.recipes.learning_ks import rescaling_test
+
+
+@pytest.fixture(autouse=True)
+def _single_precision():
+    with jax.enable_x64(False):
+        yield
+
+
+def exact_band(correct, variance):
+    """The posterior's 2.5% and 97.5% points, by the forward-backward algorithm on a grid."""
+    x = np.linspace(-20, 20, 1601)
+    move = stats.norm.pdf(x[:, None], x, variance**0.5)
+    seen = special.expit(np.outer(2 * correct - 1, x))
+    forward, backward = [stats.norm.pdf(x) * seen[0]], [np.ones_like(x)]
+    for ahead, behind in zip(seen[1:], seen[:0:-1], strict=True):
+        forward.append(move @ forward[-1] * ahead / forward[-1].sum())
+        backward.append(move @ (backward[-1] * behind) / backward[-1].sum())
+    mass = np.cumsum(np.array(forward) * backward[::-1], axis=1)
+    return [special.expit(x[np.argmax(mass > p * mass[:, -1:], axis=1)]) for p in (0.025, 0.975)]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_band_is_near_the_exact_posteriors(seed):
+    correct = np.random.default_rng(seed).random(80) < special.expit(np.linspace(-1, 4, 80))
+    curve = learning_curve(correct)
+    exact = exact_band(correct, curve.model.dynamics.noise_cov)
+    np.testing.assert_allclose([curve.lower, curve.upper], exact, atol=0.03)
+    assert curve.lower[curve.learning_trial - 1] <= 0.5 < curve.lower[curve.learning_trial :].min()
+
+
+@pytest.mark.parametrize("length", [1, 5, 20, 100])
+def test_all_correct_and_all_wrong(length):
+    right, wrong = learning_curve([1] * length), learning_curve([0] * length)
+    assert np.all((right.lower < right.probability) & (right.probability > 0.5) & (right.upper <= 1))
+    np.testing.assert_allclose(wrong.probability, 1 - right.probability, atol=1e-3)
+    assert wrong.learning_trial is None
+    assert length < 20 or right.learning_trial < 6
+    assert length > 1 or right.learning_trial is None
+
+
+def test_sudden_learning_is_a_jump():
+    rng = np.random.default_rng(0)
+    correct = rng.random(100) < np.where(np.arange(100) < 50, 0.25, 0.95)
+    curve = learning_curve(correct, chance=0.25, learning="sudden")
+    steps = np.diff(curve.state)
+    assert np.sum(np.abs(steps) > 0.01) <= 8
+    assert abs(np.argmax(steps) - 49) <= 3
+    assert 40 <= curve.learning_trial <= 55
+    assert learning_curve([1] * 100, learning="sudden").learning_trial < 6
+
+
+def test_all_three_measures_for_two_subjects():
+    rng = np.random.default_rng(0)
+    x = [np.linspace(0, 3, n) for n in (60, 45)]
+    spikes = [rng.random((len(a), 500)) < 0.02 * np.exp(a[:, None] / 2) for a in x]
+    for train in spikes:
+        for j in range(1, 500):
+            train[:, j] &= ~train[:, max(j - 3, 0) : j].any(axis=1)  # refractory
+    correct = [rng.random(len(a)) < special.expit(a) for a in x]
+    times = [np.exp(0.5 - 0.2 * a + rng.normal(0, 0.1, len(a))) for a in x]
+    times[0][7] = np.nan
+    curves = learning_curve(correct, times, spikes, history=3)
+    for curve, a, train in zip(curves, x, spikes, strict=True):
+        np.testing.assert_allclose(curve.reaction_time, np.exp(0.5 - 0.2 * a), rtol=0.1)
+        np.testing.assert_allclose(curve.probability, special.expit(a), atol=0.2)
+        assert curve.rate.mean() == pytest.approx(1000 * train.mean(), rel=0.02)
+        assert np.all(curve.model.likelihood["spikes"].history < -3)
+        assert curve.ks.p_value > 0.05
+    ignoring_history = np.broadcast_to(curves[0].rate[:, None] / 1000, spikes[0].shape)
+    assert rescaling_test(spikes[0] * 1.0, ignoring_history, 0).p_value < 1e-3
+
+    for measure, fitted in (("correct", "probability"), ("spikes", "rate")):
+        drawn = curves[0].plot(measure=measure).lines[1].get_ydata()
+        np.testing.assert_array_equal(drawn, getattr(curves[0], fitted))
+    assert "Reaction" in curves[0].plot(measure="reaction_times").get_ylabel()
+    np.testing.assert_array_equal(drawing.ks(curves[0]).lines[0].get_ydata(), curves[0].ks.rescaled)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("draw", [lambda rng, p: rng.random(p.shape) < p, np.random.Generator.poisson])
+def test_the_ks_test_is_calibrated_in_wide_bins(draw):
+    rng = np.random.default_rng(0)
+    expected = rng.uniform(0, 0.8, (10, 40))
+    tests = [rescaling_test(draw(rng, expected) * 1.0, expected, seed) for seed in range(400)]
+    assert 0.02 < np.mean([test.p_value < 0.05 for test in tests]) < 0.08
+    peer = stats.kstest(tests[0].rescaled, "uniform")
+    assert (tests[0].statistic, tests[0].p_value) == pytest.approx(peer[:2], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"reaction_times": [1.0, 0.5, 0.0]}, "reaction_times must be .* above 0.* trial 2 "),
+        ({"reaction_times": [[1.0], [2.0, -1.0]]}, "of subject 1 .* trial 1 .* has -1"),
+        ({"correct": [0, 2]}, "correct must be 0 or 1"),
+        ({"correct": [0, 1], "reaction_times": [1.0]}, "equally many trials"),
+        ({"correct": [np.nan]}, "Every trial is missing"),
+        ({"correct": [1], "chance": 1.0}, "chance must be"),
+        ({"correct": [1], "history": 2}, "none were given"),
+        ({}, "at least one"),
+    ],
+)
+def test_bad_input_is_named(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        learning_curve(**arguments)
+
+
+def test_every_block_of_the_learning_experiment(data_dir):
+    table = pd.read_csv(data_dir / "data_experiment.csv")
+    blocks = [block for _, block in table.groupby(["participant", "block_label"])]
+    curves = learning_curve([b["accuracy"] for b in blocks], [b["rt"] for b in blocks])
+    assert len(curves) == 81
+    assert all(curve.converged for curve in curves)
+    for name, expected in (("probability", [0.71, 0.86]), ("reaction_time", [1.51, 1.36])):
+        quarters = [[getattr(c, name)[:20].mean(), getattr(c, name)[-20:].mean()] for c in curves]
+        first, last = np.mean(quarters, axis=0)
+        assert (last - first) / (expected[1] - expected[0]) > 0.6
+        np.testing.assert_allclose([first, last], expected, rtol=0.06)
+
+
+def test_the_neurons_rate_steps_up_at_the_cue(data_dir):
+    train = io.loadmat(data_dir / "10_spikes-1.mat")["train"]
+    rate = learning_curve(spikes=train.T, learning="sudden").rate
+    np.testing.assert_allclose([rate[:1000].mean(), rate[1000:].mean()], [39, 55], atol=1.5)
+    assert abs(np.argmax(np.diff(rate)) - 1000) < 60
