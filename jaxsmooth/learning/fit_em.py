@@ -29,8 +29,8 @@ from jaxsmooth.posterior.bounds import bounded
 from jaxsmooth.posterior.constants import left_out, on_innovations, presence
 
 # EM crawls near the maximum, so it hands over to gradients once a step gains less than this.
-_SLOW = 1e-4
-_MOST_STEPS = 300
+_SLOW = 1e-3
+_MOST_STEPS = 100
 
 _SINGULAR = (
     'method="em" needs process noise and a start whose covariances are invertible, and no prior on '
@@ -63,7 +63,7 @@ def maximise(search: Search, evidence: Evidence, max_steps: int) -> None:
             inner.measure()
         if not np.any(active := inner.gain() > _SLOW):
             return
-        inner.descend(active, _SLOW / 1e4, 20)
+        inner.descend(active, 1e-6 * inner.gain(), 20)
         last, search.x = search.x, inner.x
         search.restart()
         if not np.all(np.isfinite(search.value)):

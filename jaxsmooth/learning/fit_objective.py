@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsmooth.batch.mapping import Stacked, map_trials, member
+from jaxsmooth.batch.mapping import Stacked, map_trials
 from jaxsmooth.batch.trials import Group
 from jaxsmooth.kalman import Scan
 from jaxsmooth.learning.fit_search import COARSE, FINE, Resolution
@@ -22,6 +22,7 @@ from jaxsmooth.model.lowering import lower
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.posterior import densities, entry, laplace
 from jaxsmooth.posterior.bounds import BOUNDED
+from jaxsmooth.posterior.constants import log_factorials
 from jaxsmooth.solvers.solution import Status
 
 # Trials are evaluated side by side until they hold about this many steps.
@@ -102,7 +103,11 @@ class Evidence:
         self.loss: Loss = negative_log_evidence
         self.trials = sum(len(group.indices) for group in self.groups)
         self.pooled = len(self.layout.zeros()) == 1
-        self.states = [self._first_states(group) for group in self.groups]
+        start = self.layout.parameters.start
+        firsts = [_beginnings(start, group.model, group.data, group.steps) for group in self.groups]
+        self.states, self.constants = [first[0] for first in firsts], np.empty(self.trials)
+        for group, (_, constants) in zip(self.groups, firsts, strict=True):
+            self.constants[group.indices] = constants
         self.status = np.zeros(self.trials, int)
 
     @property
@@ -117,6 +122,7 @@ class Evidence:
         for group, (value, gradient, _, status) in zip(self.groups, results, strict=True):
             values[group.indices], self.status[group.indices] = value, status
             gradients[group.indices] = self.layout.gradient(jax.device_get(gradient))
+        values += self.constants
         values[self.status != Status.CONVERGED] = np.inf
         if self.pooled:
             with np.errstate(invalid="ignore"):
@@ -140,13 +146,6 @@ class Evidence:
             fields = self.layout.parameters.fields
             results.append(_mapped(function, fields, self.scan, chunk, self.mesh, *arguments))
         return results
-
-    def _first_states(self, group: Group) -> Any:
-        one = functools.partial(first_expansion, self.layout.parameters.start)
-        shapes = jax.eval_shape(one, *member((group.model, group.data, group.steps), 0))
-        if not jax.tree.leaves(shapes):
-            return shapes
-        return _first_expansions(self.layout.parameters.start, group.model, group.data, group.steps)
 
 
 def negative_log_evidence(
@@ -181,8 +180,11 @@ def first_expansion(
 
 
 @jax.jit
-def _first_expansions(*arguments: Any) -> laplace.Expansion:
-    return map_trials(first_expansion, *arguments)
+def _beginnings(*arguments: Any) -> tuple[laplace.Expansion, Array]:
+    def one(values: Raw, model: Model, data: dict[str, Data], steps: Array | None) -> Any:
+        return first_expansion(values, model, data, steps), log_factorials(model, data)
+
+    return map_trials(one, *arguments)
 
 
 @functools.cache

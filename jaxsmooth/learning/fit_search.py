@@ -118,7 +118,7 @@ class Search:
         self.inverse = (vectors / floored[:, None]) @ vectors.mT
         self.probes = np.minimum(self.resolution.probe / self._scales(), self.resolution.probe)
 
-    def descend(self, active: np.ndarray, tol: float, max_steps: int) -> None:
+    def descend(self, active: np.ndarray, tol: np.ndarray | float, max_steps: int) -> None:
         """BFGS with backtracking on the `active` problems."""
         length, radius = np.ones(len(self.x)), np.full(len(self.x), 10.0)
         last = self.steps + max_steps

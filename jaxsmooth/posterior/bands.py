@@ -20,6 +20,7 @@ from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.posterior import entry, laplace
+from jaxsmooth.posterior.constants import log_factorials
 from jaxsmooth.posterior.resampling import resample, with_gaussian_data
 from jaxsmooth.smoothing import check_options
 from jaxsmooth.solvers import dispatch
@@ -241,7 +242,7 @@ def _gaussian(
     weights, _ = laplace.taylor(problem, laplace.arguments(problem, mode.path))
     factor = kalman.factorise(problem.chain, weights, scan, differentiable=True)
     cov = moments.covariances(factor)
-    evidence = laplace.log_evidence(model, data, problem, mode, scan)
+    evidence = laplace.log_evidence(model, data, problem, mode, scan) - log_factorials(model, data)
 
     broken = (mode.status == int(Status.CONVERGED)) & ~jnp.isfinite(evidence)
     status = jnp.where(broken, int(Status.BREAKDOWN), mode.status)

@@ -25,7 +25,7 @@ def on_innovations(problem: Problem) -> list[Term]:
 
 
 def left_out(model: Model, data: dict[str, Data], problem: Problem) -> Array:
-    """The constants of the innovations' density and of the likelihoods.
+    """The constants of the innovations' density and of the likelihoods, but `log_factorials`.
 
     A state prior has none: as in Gao et al., it counts as a pseudo-measurement. Nor has a `Custom`
     loss, which is taken as the whole negative log density.
@@ -37,6 +37,13 @@ def left_out(model: Model, data: dict[str, Data], problem: Problem) -> Array:
     return total
 
 
+def log_factorials(model: Model, data: dict[str, Data]) -> Array | float:
+    """Σ log y! over the counts: costly, and free of the parameters too, so `fit` finds it once."""
+    counts = Binomial | NegativeBinomial | PointProcess | Poisson
+    names = [name for name, each in model._likelihoods().items() if isinstance(each, counts)]
+    return sum((jnp.sum(gammaln(data[name].values + 1)) for name in names), 0.0)
+
+
 def _of_likelihood(likelihood: Likelihood, data: Data, states: int) -> Array:
     y = data.values
     total, each = jnp.zeros((), y.dtype), jnp.zeros_like(y)
@@ -45,12 +52,12 @@ def _of_likelihood(likelihood: Likelihood, data: Data, states: int) -> Array:
         total = log_normaliser([likelihood.penalty], data.observed.astype(y.dtype))
     elif isinstance(likelihood, Binomial):
         trials = entries(likelihood.trials)
-        each = gammaln(y + 1) + gammaln(trials - y + 1) - gammaln(trials + 1)
+        each = gammaln(trials - y + 1) - gammaln(trials + 1)
     elif isinstance(likelihood, Poisson):
-        each = gammaln(y + 1) - y * jnp.log(entries(likelihood.exposure))
+        each = -y * jnp.log(entries(likelihood.exposure))
     elif isinstance(likelihood, NegativeBinomial):
         dispersion = entries(likelihood.dispersion)
-        each = gammaln(y + 1) + gammaln(dispersion) - gammaln(y + dispersion)
+        each = gammaln(dispersion) - gammaln(y + dispersion)
     elif isinstance(likelihood, PointProcess):
-        each = gammaln(y + 1) - y * (jnp.log(likelihood.dt) + likelihood._history_effect(y))
+        each = -y * (jnp.log(likelihood.dt) + likelihood._history_effect(y))
     return total + jnp.sum(jnp.where(data.observed, each, 0))

@@ -78,7 +78,7 @@ def gaussian_solve(
     problem: Problem, weights: Weights, forces: Path, scan: Scan
 ) -> tuple[Factor, Path]:
     factor = kalman.factorise(problem.chain, weights, scan)
-    return factor, kalman.solve(factor, forces, problem.drift)[0]
+    return factor, kalman.minimiser(factor, forces, problem.drift)
 
 
 def find_mode(problem: Problem, start: Expansion, scan: Scan) -> Mode:
@@ -94,7 +94,10 @@ def find_mode(problem: Problem, start: Expansion, scan: Scan) -> Mode:
 def log_evidence(
     model: Model, data: dict[str, Data], problem: Problem, mode: Mode, scan: Scan
 ) -> Array:
-    """log p(data). A flat start is the limit of Normal(0, κI) with ½ log κ added for each state."""
+    """log p(data), plus `constants.log_factorials`.
+
+    A flat start is the limit of Normal(0, κI) with ½ log κ added for each state.
+    """
     smooth, constant = bounded(problem, mode.expansion.squares)
     weights, _ = taylor(smooth, arguments(smooth, mode.path))
     present = presence(on_innovations(problem)[0], problem.length)

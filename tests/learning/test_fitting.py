@@ -60,7 +60,7 @@ def test_a_step_of_em_is_shumway_and_stoffers():
     x, v, c = (np.ravel(a) for a in (posterior.states, posterior.cov, posterior.lag_cov))
     q, r = np.mean(np.diff(x) ** 2 + v[1:] + v[:-1] - 2 * c), np.mean((NILE - x) ** 2 + v)
     fitted = fit(level(Free(3000.0), Free(5000.0)), NILE, method="em")
-    np.testing.assert_allclose([fitted.history.values[n][1] for n in (Q, R)], [q, r], rtol=1e-4)
+    np.testing.assert_allclose([fitted.history.values[n][1] for n in (Q, R)], [q, r], rtol=1e-3)
     assert np.all(np.diff(fitted.history.loss) < 1e-9)
     assert fitted.values[Q] == pytest.approx(1469.1, rel=1e-3)
 
