@@ -19,7 +19,10 @@ def coleman_model(spike_gain=2.0, mark=lambda value, start: value):
                 mark(0.75, 1.0), matrix=mark(-0.38, -1.0), offset=mark(3.69, 3.0)
             ),
             "spikes": likelihoods.PointProcess(
-                DT, mark(HISTORY, 0 * HISTORY), matrix=mark(spike_gain, 1.0), offset=mark(-3.5, -2.0)
+                DT,
+                mark(HISTORY, 0 * HISTORY),
+                matrix=mark(spike_gain, 1.0),
+                offset=mark(-3.5, -2.0),
             ),
         },
     )

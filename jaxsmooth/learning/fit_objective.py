@@ -75,7 +75,9 @@ class Layout:
         for name, mask in self.moving.items():
             change = np.zeros((len(x), *mask.shape))
             change[:, mask] = x[:, names == name]
-            raw[name] = (self.origin[name] + self.unit[name] * change).astype(self.origin[name].dtype)
+            raw[name] = (self.origin[name] + self.unit[name] * change).astype(
+                self.origin[name].dtype
+            )
         return raw
 
     def values(self, x: np.ndarray) -> dict[str, np.ndarray]:
@@ -123,7 +125,7 @@ class Evidence:
             values[group.indices], self.status[group.indices] = value, status
             gradients[group.indices] = self.layout.gradient(jax.device_get(gradient))
         values += self.constants
-        values[self.status != Status.CONVERGED] = np.inf
+        values[~np.isin(self.status, (Status.CONVERGED, Status.IMPRECISE))] = np.inf
         if self.pooled:
             with np.errstate(invalid="ignore"):
                 values, gradients = values.sum(keepdims=True), gradients.sum(0, keepdims=True)

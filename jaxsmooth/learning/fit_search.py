@@ -86,12 +86,14 @@ class Search:
             if self.steps >= max_steps:
                 return
             if np.all(self.converged | stuck):
-                if not np.any(moved := self._leap()):
+                if not np.any(moved := self._leap(~self.converged & np.isfinite(self.value))):
                     return
                 stuck &= ~moved
             else:
                 before, active = self.value, ~self.converged & ~stuck
-                self.descend(active, tol / 100, min(max_steps - self.steps, 30 + 5 * self.x.shape[1]))
+                self.descend(
+                    active, tol / 100, min(max_steps - self.steps, 30 + 5 * self.x.shape[1])
+                )
                 stuck |= active & ~(self.value < before - np.maximum(tol / 2, self._noise() / 10))
             self.converged[:] = False
 
@@ -122,7 +124,9 @@ class Search:
         """BFGS with backtracking on the `active` problems."""
         length, radius = np.ones(len(self.x)), np.full(len(self.x), 10.0)
         last = self.steps + max_steps
-        while self.steps < last and np.any(active := active & (self.gain() > tol) & (length > 1e-4)):
+        while self.steps < last and np.any(
+            active := active & (self.gain() > tol) & (length > 1e-4)
+        ):
             step = -np.einsum("bij,bj->bi", self.inverse, self.gradient)
             limits = np.where(self.is_log, _LONGEST_LOG_STEP, radius[:, None])
             excess = np.maximum(np.max(np.abs(step) / limits, axis=1), 1)
@@ -146,9 +150,9 @@ class Search:
         updated = np.where(convex, updated, 2 * self.inverse)
         self.inverse = np.where(accepted[:, None, None], updated, self.inverse)
 
-    def _leap(self) -> np.ndarray:
+    def _leap(self, lost: np.ndarray) -> np.ndarray:
         """Try points far along each plateau and down from a saddle, and say which problems moved."""
-        level = self.is_log & (self.curvatures() < self.resolution.faint)
+        level = self.is_log & ((self.curvatures() < self.resolution.faint) | lost[:, None])
         shifts = [
             sign * leap * level * unit
             for unit in np.eye(len(self.is_log))[np.any(level, axis=0)]
@@ -170,7 +174,10 @@ class Search:
     def _move(self, which: np.ndarray, x: np.ndarray, value: np.ndarray, slope: np.ndarray) -> None:
         if np.any(which):
             self.objective.keep(which)
-            self.x, self.value = np.where(which[:, None], x, self.x), np.where(which, value, self.value)
+            self.x, self.value = (
+                np.where(which[:, None], x, self.x),
+                np.where(which, value, self.value),
+            )
             self.gradient = np.where(which[:, None], slope, self.gradient)
             self.steps += 1
             self.on_step(self)
@@ -191,6 +198,8 @@ class Search:
         """The eigenvalues of the Hessian with unit diagonal, and its eigenvectors in units of x."""
         scales = self._scales()[:, :, None]
         unit = self.hessian / scales / scales.mT
-        np.einsum("bii->bi", unit)[...] = np.where(self.curvatures() < -self.resolution.faint, -1, 1)
+        np.einsum("bii->bi", unit)[...] = np.where(
+            self.curvatures() < -self.resolution.faint, -1, 1
+        )
         values, vectors = np.linalg.eigh(unit)
         return values, vectors / scales

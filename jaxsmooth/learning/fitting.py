@@ -144,6 +144,10 @@ def _run(search: Search, evidence: Evidence, method: str, max_steps: int, tol: f
     except KeyboardInterrupt:
         search.converged[:] = False
         return "Interrupted; these are the best values so far."
+    evidence(search.x)
+    if np.any(imprecise := evidence.status == Status.IMPRECISE):
+        search.converged &= ~(np.any(imprecise) if evidence.pooled else imprecise)
+        return f"The noise fell to the size of rounding, as if the model fitted exactly. {Status.IMPRECISE.message}"
     if np.all(search.converged):
         return "The log evidence is at a maximum."
     failed = np.flatnonzero(~search.converged).tolist()

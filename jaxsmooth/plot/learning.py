@@ -21,7 +21,9 @@ def learning_curve(result: Any, ax: Axes | None = None, *, measure: str | None =
         ax.plot(trials, data, "|", color="0.35", markersize=6, label="responses")
         (line,) = ax.plot(trials, result.probability, label="estimate")
         style = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
-        ax.fill_between(trials, result.lower, result.upper, label=f"{result.level:.0%} band", **style)
+        ax.fill_between(
+            trials, result.lower, result.upper, label=f"{result.level:.0%} band", **style
+        )
         ax.axhline(result.chance, color="0.4", linestyle=":", label="chance")
         if result.learning_trial is not None:
             label = f"learned at trial {result.learning_trial}"
@@ -33,7 +35,9 @@ def learning_curve(result: Any, ax: Axes | None = None, *, measure: str | None =
         ax.set_ylabel("Reaction time (unit of the data)")
     else:
         counts = np.ma.masked_invalid(data.reshape(len(data), -1)).mean(axis=1).filled(np.nan)
-        ax.plot(trials, counts / result.model.likelihood["spikes"].dt, "o", label="measured", **dots)
+        ax.plot(
+            trials, counts / result.model.likelihood["spikes"].dt, "o", label="measured", **dots
+        )
         ax.plot(trials, result.rate, label="fitted")
         ax.set_ylabel("Firing rate (spikes/s)")
     ax.set_xlabel("Trial")

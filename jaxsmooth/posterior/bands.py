@@ -117,7 +117,9 @@ class Uncertainty:
         return jnp.maximum(cov if cov.ndim == self.states.ndim else cov.diagonal(0, -2, -1), 0)
 
     def __repr__(self) -> str:
-        evidence = "" if self.log_evidence is None else f", log_evidence={describe(self.log_evidence)}"
+        evidence = (
+            "" if self.log_evidence is None else f", log_evidence={describe(self.log_evidence)}"
+        )
         return f"Uncertainty(states={describe(self.states)}, method={self.method!r}{evidence})"
 
 
@@ -253,7 +255,9 @@ def _gaussian(
         for a in (cov.states, cov.lagged[1:])
     )
     states, name = mode.path.states[:, shown] * poison, "laplace" if problem.others else "exact"
-    return Uncertainty(states, evidence * poison, status, (marginal, lagged), None, factor, name, scan)
+    return Uncertainty(
+        states, evidence * poison, status, (marginal, lagged), None, factor, name, scan
+    )
 
 
 @functools.partial(jax.jit, static_argnames="count")

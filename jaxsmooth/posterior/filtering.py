@@ -196,7 +196,9 @@ def _newton(derivatives: Any, start: Array) -> tuple[Array, Array]:
         slope, hessian = derivatives(z)
         step = -linalg.apply(linalg.inverse(hessian), slope)
         decrement, tried = -jnp.sum(slope * step), z + damping * step
-        done = (decrement <= tol**0.5) & (jnp.max(jnp.abs(step)) <= 10 * tol * (1 + jnp.max(abs(z))))
+        done = (decrement <= tol**0.5) & (
+            jnp.max(jnp.abs(step)) <= 10 * tol * (1 + jnp.max(abs(z)))
+        )
         better = jnp.sum(derivatives(tried)[0] * step) <= decrement / 2
         damping = jnp.where(better, jnp.minimum(4 * damping, 1), damping / 4)
         return jnp.where(better, tried, z), damping, done, count + 1

@@ -114,7 +114,9 @@ def forecast(
                 f"{name} is a PerStep of shape {jnp.shape(value.array)}, but to forecast it must "
                 f"cover the {length} steps of y and the {steps} after them: {length + steps} in all."
             )
-    series = {n: jnp.pad(a, ((0, steps), (0, 0)), constant_values=jnp.nan) for n, a in series.items()}
+    series = {
+        n: jnp.pad(a, ((0, steps), (0, 0)), constant_values=jnp.nan) for n, a in series.items()
+    }
     options: dict[str, Any] = {"draws": draws, "key": key, "solver": solver, "scan": scan}
     return Forecast(uncertainty(model, as_given(model, series), **options), model, series, steps)
 

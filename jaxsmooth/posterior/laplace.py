@@ -23,6 +23,7 @@ from jaxsmooth.model.problem import Problem
 from jaxsmooth.posterior.bounds import BOUNDED, bounded, mean_square
 from jaxsmooth.posterior.constants import left_out, on_innovations, presence
 from jaxsmooth.posterior.densities import LOG_TWO_PI
+from jaxsmooth.solvers.dispatch import _imprecise
 from jaxsmooth.solvers.solution import Status
 
 _RUNNING = -1
@@ -86,9 +87,14 @@ def find_mode(problem: Problem, start: Expansion, scan: Scan) -> Mode:
     if not problem.others:
         factor, path = gaussian_solve(problem, *problem.least_squares(), scan)
         status = jnp.where(factor.determined, int(Status.CONVERGED), int(Status.UNDETERMINED))
-        return Mode(path, start, status.astype(jnp.int32))
-    path, expansion, status = _search(*lax.stop_gradient((problem, start)), scan)
-    return Mode(_at_mode(scan, bounded(problem, expansion.squares)[0], path), expansion, status)
+        expansion = start
+    else:
+        path, expansion, status = _search(*lax.stop_gradient((problem, start)), scan)
+        path = _at_mode(scan, bounded(problem, expansion.squares)[0], path)
+    imprecise = (status == int(Status.CONVERGED)) & _imprecise(problem, path)
+    return Mode(
+        path, expansion, jnp.where(imprecise, int(Status.IMPRECISE), status).astype("int32")
+    )
 
 
 def log_evidence(
@@ -181,7 +187,9 @@ def _search(problem: Problem, start: Expansion, scan: Scan) -> tuple[Path, Expan
     return end.path, end.expansion, end.status
 
 
-def _step_length(moves: Sequence[tuple[Any, Array, Array]], decrement: Array, whole: Array) -> Array:
+def _step_length(
+    moves: Sequence[tuple[Any, Array, Array]], decrement: Array, whole: Array
+) -> Array:
     """Halve until the slope along the step is below half its first size.
 
     Slopes, unlike differences of the objective, keep their accuracy near the minimum.

@@ -157,7 +157,9 @@ def learning_curve(
     return curves if many else curves[0]
 
 
-def _settings(chance: Any, learning: Any, level: Any, dt: Any, history: Any, spikes: Any) -> Settings:
+def _settings(
+    chance: Any, learning: Any, level: Any, dt: Any, history: Any, spikes: Any
+) -> Settings:
     for name, value, top in (("chance", chance, 1), ("level", level, 1), ("dt", dt, np.inf)):
         if not (isinstance(value, numbers.Real) and 0 < float(value) < top):
             raise ValueError(f"{name} must be strictly between 0 and {top}, but got {value!r:.60}.")
@@ -187,7 +189,9 @@ def _fit_default(
     evidence = Evidence(groups, layout, "auto", ridge=1.0)
     with progress_bar(None, "learning_curve", "step", progress) as bar:
         limited = np.ones(len(layout.names), bool)
-        search = Search(evidence, layout.zeros(), limited, evidence.resolution, lambda _: bar.update())
+        search = Search(
+            evidence, layout.zeros(), limited, evidence.resolution, lambda _: bar.update()
+        )
         search.run(evidence.resolution.tol, _MAX_STEPS)
     values = layout.values(search.x)
     models = [with_values(template, {n: v[i] for n, v in values.items()}) for i in range(len(data))]
@@ -205,7 +209,9 @@ def _fit_given(
             wanted = "Gaussian or Robust" if name == "reaction_times" else _KINDS[name].__name__
             raise TypeError(f"The likelihood of {name} must be {wanted}, but is {likelihood!r}.")
     if settings.sudden or settings.history or settings.dt != 0.001:
-        raise ValueError("learning, history and dt describe the default model; omit them with model.")
+        raise ValueError(
+            "learning, history and dt describe the default model; omit them with model."
+        )
     if not free_fields(model):
         return [model] * len(data), np.ones(len(data), bool)
     fitted = fit(model, list(data), per_trial=True, progress=progress)
@@ -269,7 +275,10 @@ def _curve(
     if "reaction_times" in subject:
         reaction_time = np.exp(found["reaction_times"])
     if "spikes" in subject:
-        rate, spikes = found["spikes"].mean(axis=1), subject["spikes"].reshape(found["spikes"].shape)
+        rate, spikes = (
+            found["spikes"].mean(axis=1),
+            subject["spikes"].reshape(found["spikes"].shape),
+        )
         ks = rescaling_test(spikes, found["spikes"] * float(model.likelihood["spikes"].dt), seed=0)
     fits = (probability, lower, upper, learning_trial, reaction_time, rate, ks)
     state = with_band("state", "mean", "std")

@@ -40,7 +40,9 @@ def read_subjects(measures: dict[str, Any]) -> tuple[list[Subject], bool]:
 
 def _depth(value: Any) -> int:
     """The number of axes, where the first may hold sequences of different lengths."""
-    if isinstance(value, list | tuple) or (getattr(value, "ndim", 0) == 1 and value.dtype == object):
+    if isinstance(value, list | tuple) or (
+        getattr(value, "ndim", 0) == 1 and value.dtype == object
+    ):
         return 1 + _depth(next(iter(value), None))
     return getattr(value, "ndim", 0)
 

@@ -9,7 +9,11 @@ import pytest
 from hypothesis import strategies as st
 from scipy import integrate, stats
 from statsmodels.datasets import nile
-from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_AUTOCOV, SMOOTHER_STATE_COV
+from statsmodels.tsa.statespace.kalman_smoother import (
+    SMOOTHER_STATE,
+    SMOOTHER_STATE_AUTOCOV,
+    SMOOTHER_STATE_COV,
+)
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxsmooth as js
@@ -38,7 +42,10 @@ def gaussian_case(seed, flat):
 def statsmodels_smoother(model, y):
     dynamics, likelihood, size = model.dynamics, model.likelihood, len(model.dynamics.transition)
     peer = MLEModel(y, k_states=size)
-    peer["transition"], peer["state_intercept"] = dynamics.transition, dynamics.drift + np.zeros(size)
+    peer["transition"], peer["state_intercept"] = (
+        dynamics.transition,
+        dynamics.drift + np.zeros(size),
+    )
     peer["selection"], peer["state_cov"] = np.eye(size), dynamics.noise_cov
     peer["design"], peer["obs_cov"] = likelihood.matrix, likelihood.cov
     peer["obs_intercept"] = np.atleast_1d(likelihood.offset)
@@ -47,7 +54,9 @@ def statsmodels_smoother(model, y):
     else:
         peer.ssm.initialize_known(dynamics.initial.mean, dynamics.initial.cov)
     peer.ssm.tolerance = 0  # no switch to steady-state gains
-    return peer.ssm.smooth(smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV | SMOOTHER_STATE_AUTOCOV)
+    return peer.ssm.smooth(
+        smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV | SMOOTHER_STATE_AUTOCOV
+    )
 
 
 def assert_matches(result, peer):

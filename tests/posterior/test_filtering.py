@@ -73,8 +73,14 @@ def test_a_flat_start_needs_a_first_step_that_determines_it():
 
 
 def test_simulated_noise_has_the_models_covariances():
-    q, r, cross = np.array([[2.0, 0.5], [0.5, 1]]), np.diag([1.0, 3]), np.array([[0.6, 0], [-0.3, 1]])
-    model = js.Model(js.Dynamics(0.5, [1, 2], q), likelihoods.Gaussian(r, cross_cov=cross, offset=3))
+    q, r, cross = (
+        np.array([[2.0, 0.5], [0.5, 1]]),
+        np.diag([1.0, 3]),
+        np.array([[0.6, 0], [-0.3, 1]]),
+    )
+    model = js.Model(
+        js.Dynamics(0.5, [1, 2], q), likelihoods.Gaussian(r, cross_cov=cross, offset=3)
+    )
     x, y = map(np.asarray, simulate(model, 0, 100_000))
     noise = np.hstack([x[1:] - 0.5 * x[:-1] - [1, 2], (y - x - 3)[:-1]])
     expected = np.block([[q, cross], [cross.T, r]])

@@ -43,7 +43,9 @@ def test_the_band_is_near_the_exact_posteriors(seed):
 @pytest.mark.parametrize("length", [1, 5, 20, 100])
 def test_all_correct_and_all_wrong(length):
     right, wrong = learning_curve([1] * length), learning_curve([0] * length)
-    assert np.all((right.lower < right.probability) & (right.probability > 0.5) & (right.upper <= 1))
+    assert np.all(
+        (right.lower < right.probability) & (right.probability > 0.5) & (right.upper <= 1)
+    )
     np.testing.assert_allclose(wrong.probability, 1 - right.probability, atol=1e-3)
     assert wrong.learning_trial is None
     assert length < 20 or right.learning_trial < 6
@@ -89,7 +91,9 @@ def test_all_three_measures_for_two_subjects():
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("draw", [lambda rng, p: rng.random(p.shape) < p, np.random.Generator.poisson])
+@pytest.mark.parametrize(
+    "draw", [lambda rng, p: rng.random(p.shape) < p, np.random.Generator.poisson]
+)
 def test_the_ks_test_is_calibrated_in_wide_bins(draw):
     rng = np.random.default_rng(0)
     expected = rng.uniform(0, 0.8, (10, 40))
