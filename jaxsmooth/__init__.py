@@ -4,9 +4,17 @@ The names in `__all__` here, in `likelihoods`, in `penalties` and in `plot` are 
 interface. Every other module is internal.
 """
 
-from jaxsmooth import likelihoods, penalties
+from jaxsmooth import likelihoods, penalties, plot
 from jaxsmooth.core.markers import Free, PerStep
+from jaxsmooth.learning.fitting import Fitted, fit
+from jaxsmooth.learning.tuning import Tuned, tune
 from jaxsmooth.model.description import Dynamics, Model, Normal, StartFrom, StatePrior
+from jaxsmooth.posterior.bands import Uncertainty, uncertainty
+from jaxsmooth.posterior.filtering import Filtered, mixed_filter
+from jaxsmooth.posterior.forecasting import Forecast, forecast
+from jaxsmooth.posterior.simulation import simulate
+from jaxsmooth.recipes.learning import LearningCurve, learning_curve
+from jaxsmooth.recipes.tracking import Track, track
 from jaxsmooth.smoothing import ConvergenceWarning, smooth
 from jaxsmooth.solvers.options import ADMM, InteriorPoint
 from jaxsmooth.solvers.solution import Solution, Status
@@ -17,8 +25,12 @@ __all__ = [
     "ADMM",
     "ConvergenceWarning",
     "Dynamics",
+    "Filtered",
+    "Fitted",
+    "Forecast",
     "Free",
     "InteriorPoint",
+    "LearningCurve",
     "Model",
     "Normal",
     "PerStep",
@@ -26,7 +38,19 @@ __all__ = [
     "StartFrom",
     "StatePrior",
     "Status",
+    "Track",
+    "Tuned",
+    "Uncertainty",
+    "fit",
+    "forecast",
+    "learning_curve",
     "likelihoods",
+    "mixed_filter",
     "penalties",
+    "plot",
+    "simulate",
     "smooth",
+    "track",
+    "tune",
+    "uncertainty",
 ]

@@ -1,1 +1,8 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from jaxsmooth.plot.learning import ks, learning_curve
+from jaxsmooth.plot.series import states, track, trend
+from jaxsmooth.plot.solver import convergence
+from jaxsmooth.plot.tuning import tuning
+
+__all__ = ["convergence", "ks", "learning_curve", "states", "track", "trend", "tuning"]

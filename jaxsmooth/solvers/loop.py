@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsmooth.core import linalg
+from jaxsmooth.core.reductions import total
 from jaxsmooth.kalman import Factor, Path, Scan
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties.smooth import Smooth
-from jaxsmooth.penalties.term import Term
 from jaxsmooth.solvers.scales import Scale, term_scales
 from jaxsmooth.solvers.solution import History, Iterate, Progress, Status
 
@@ -75,24 +76,28 @@ class ScaledMethod:
         Terms in `points` are evaluated there. An exact fit is optimal, though no relative error of
         it is small.
         """
-        total, eps = self.problem.start_cost(path), jnp.finfo(self.problem.dtype).eps
-        exact = total <= (8 * eps) ** 2
+        above, eps = self.problem.start_cost(path), jnp.finfo(self.problem.dtype).eps
+        exact = above <= (8 * eps) ** 2
         for term in self.problem.terms:
             scale = self.scales[term.name]
-            excess = term.excess(points[term.name] if term.name in points else term.argument(path))
-            noise = 8 * eps * scale.level
-            floor = scale.curvature * noise * (scale.size if _has_corner(term) else noise)
-            total, exact = total + excess, exact & (excess <= self.problem.length * jnp.sum(floor))
-        return total + jnp.finfo(total.dtype).tiny, exact
+            point = points[term.name] if term.name in points else term.argument(path)
+            noise, excess = 8 * eps * scale.level, term.excess(point)
+            if isinstance(term.function, Smooth):
+                # Its own curvature here: a loss that only fades away towards infinity has no fit.
+                floor = total(linalg.diagonal(term.function._newton_weight(point)) * noise**2)
+            else:
+                reach = noise if term.is_quadratic else scale.size
+                floor = self.problem.length * jnp.sum(scale.curvature * noise * reach)
+            above, exact = (
+                above + excess,
+                exact & ((excess < floor) | (term.is_quadratic & (excess == 0))),
+            )
+        return above + jnp.finfo(above.dtype).tiny, exact
 
     def energy(self) -> Array:
         """The objective that noise of the data's own size would give."""
         each = (jnp.sum(scale.curvature * scale.size**2) for scale in self.scales.values())
         return self.problem.length * sum(each)
-
-
-def _has_corner(term: Term) -> bool:
-    return not (term.is_quadratic or isinstance(term.function, Smooth))
 
 
 class _Carry(NamedTuple):

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+import jaxsmooth as js
+from benchmarks import problems
+from jaxsmooth import likelihoods, penalties
+from tests import random_models, reference
+from tests.helpers import NonnegativeL1, assert_matches_clarabel, steps_in_noise
+
+
+@pytest.mark.parametrize("penalty", [penalties.Nuclear(), penalties.GroupL2(), NonnegativeL1(1.0)])
+def test_a_model_it_cannot_take_gets_an_error_that_names_admm(penalty):
+    model = js.Model(js.Dynamics(penalty=penalty), likelihoods.Gaussian())
+    with pytest.raises(ValueError, match="ADMM"):
+        js.smooth(model, np.zeros(5), js.InteriorPoint())
+
+
+def test_the_stiff_constrained_huber_model_with_default_settings():
+    _, y = problems.exp_sine(1000, seed=0)
+    model = problems.spline_model(huber=True, bounded=True)
+    solution = js.smooth(model, y)
+    assert solution.solver == "interior_point"
+    assert solution.iterations <= 30
+    assert_matches_clarabel(model, y, solution, 1e-6)
+
+
+@pytest.mark.parametrize("solver", [js.ADMM(), js.InteriorPoint()], ids=["admm", "interior_point"])
+def test_student_t_reaches_a_local_minimum_that_ignores_outliers(solver):
+    truth = np.sin(np.arange(60) / 8)
+    y = truth + np.random.default_rng(0).normal(0, 0.1, 60)
+    y[[10, 11, 40]] += 1000
+    model = js.Model(js.Dynamics(noise_cov=0.02), likelihoods.Robust(penalties.StudentT(3), 0.01))
+    x = np.asarray(js.smooth(model, y, solver).states[:, 0])
+    r, steps = (y - x) / 0.1, np.diff(np.eye(60), axis=0)
+    gradient = steps.T @ steps @ x / 0.02 - 4 * r / (3 + r * r) / 0.1
+    hessian = steps.T @ steps / 0.02 + np.diag(4 * (3 - r * r) / (3 + r * r) ** 2 / 0.01)
+    assert np.abs(np.linalg.solve(hessian, gradient)).max() < 2e-3
+    assert np.linalg.eigvalsh(hessian).min() > 0
+    assert np.abs(x - truth).max() < 0.25
+
+
+def test_student_t_on_innovations_and_states_is_stationary():
+    y, t = steps_in_noise(40), penalties.StudentT(2.0)
+    model = js.Model(
+        js.Dynamics(noise_gain=0.2, penalty=t), likelihoods.Gaussian(), [js.StatePrior(t, 0.5)]
+    )
+    x, steps = np.asarray(js.smooth(model, y).states[:, 0]), np.diff(np.eye(40), axis=0) / 0.2
+    slopes = [3 * r / (2 + r * r) for r in (steps @ x, 0.5 * x)]
+    np.testing.assert_allclose(x - y + steps.T @ slopes[0] + 0.5 * slopes[1], 0, atol=1e-2)
+
+
+@pytest.mark.parametrize("structure", [1, 5, 13, 18, 29])
+def test_random_models_converge_to_clarabels_objective(structure):
+    """A part of `python -m benchmarks random_models`."""
+    for draw in range(4):
+        natural, scaled, _ = random_models.random_model(structure, draw)
+        solution, best = js.smooth(*scaled), reference.solve(*natural).objective
+        assert solution.converged
+        assert solution.objective == pytest.approx(
+            best, rel=1e-4 if solution.solver == "admm" else 1e-6
+        )
