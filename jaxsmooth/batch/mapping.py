@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxsmooth.core.pytree import pytree
 
-AXIS = "trials"
+# The names of two axes: the devices, and the trials that a device solves in step.
+AXIS, MEMBERS = "devices", "members"
 
 
 @pytree
@@ -64,7 +65,25 @@ def as_mesh(devices: Any) -> Mesh | None:
             'devices must be None, "all" or a list of distinct devices from jax.devices(), '
             f"but got {devices!r:.60}."
         )
-    return Mesh(np.array(devices), (AXIS,))
+    return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def place(tree: Any, mesh: Mesh | None) -> Any:
+    """Send each device of `mesh` its share of what is `Stacked`, and all of every other array."""
+    if mesh is None:
+        return tree
+
+    def send(a: Any, spec: PartitionSpec) -> Array:
+        sharding = NamedSharding(mesh, spec)
+        if isinstance(a, jax.Array) and a.sharding.is_equivalent_to(sharding, a.ndim):
+            return a
+        return jax.make_array_from_callback(np.shape(a), sharding, np.asarray(a).__getitem__)
+
+    def send_node(node: Any) -> Any:
+        spec = PartitionSpec(AXIS) if is_stacked(node) else PartitionSpec()
+        return jax.tree.map(lambda a: send(a, spec), node)
+
+    return jax.tree.map(send_node, tree, is_leaf=is_stacked)
 
 
 def map_trials(
@@ -75,7 +94,7 @@ def map_trials(
     What is marked `Stacked` in `args` is mapped, and all else is shared, as is any work that
     depends on shared values alone. Each device of `mesh` takes an equal share of the trials and
     works through it `chunk` at a time (`None`: all at once), never waiting for the others. Every
-    device and host gets the whole result.
+    host gets the whole result.
 
     Call it under `jit`. Reverse mode keeps the residuals of every chunk; for less memory, take the
     gradient inside `function` and sum the results. Across hosts, each passes the same `args`.
@@ -94,11 +113,15 @@ def map_trials(
     def on_one_device(stacks: dict[int, Any], common: dict[int, Any]) -> Any:
         def one(own: dict[int, Any]) -> Any:
             both = own | common
-            return function(*structure.unflatten([both[i] for i in range(len(nodes))]))
+            return function(*jax.tree.unflatten(structure, [both[i] for i in range(len(nodes))]))
 
-        if size == 1:
+        together = jax.vmap(one, axis_name=MEMBERS)
+        if size == 1:  # without vmap, a `cond` runs one branch only
             return lax.map(one, stacks)
-        return jax.vmap(one)(stacks) if rounds == 1 else lax.map(one, stacks, batch_size=size)
+        if rounds == 1:
+            return together(stacks)
+        chunks = jax.tree.map(lambda a: a.reshape(rounds, size, *a.shape[1:]), stacks)
+        return jax.tree.map(lambda a: lax.collapse(a, 0, 2), lax.map(together, chunks))
 
     if mesh is None:
         results = on_one_device(stacks, common)
@@ -107,5 +130,6 @@ def map_trials(
         results = jax.shard_map(
             on_one_device, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
         )(stacks, common)
-        results = lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+        if mesh.is_multi_process:
+            results = lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
     return jax.tree.map(lambda a: a[:count], results)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any, NamedTuple
 
@@ -49,7 +50,7 @@ def naming_trial(index: int) -> Iterator[None]:
 def known_count(ys: Any) -> int | None:
     """How many trials there are, unless they come from an iterator."""
     first = next(iter(ys.values()), None) if isinstance(ys, Mapping) else ys
-    return len(first) if isinstance(first, Sized) and getattr(first, "ndim", 1) else None
+    return len(first) if isinstance(first, Sized) and getattr(first, "shape", None) != () else None
 
 
 def read(models: Any, ys: Any, observed: Any = None, limit: float = np.inf) -> Iterator[Block]:
@@ -58,7 +59,7 @@ def read(models: Any, ys: Any, observed: Any = None, limit: float = np.inf) -> I
     if not shared and not isinstance(models, Iterable):
         raise TypeError(f"model must be a Model, or one for each trial, but got {models!r:.60}.")
     trials = _each(ys, "ys")
-    if shared and observed is None and _is_stack(ys):
+    if shared and observed is None and is_stack(ys):
         yield from _slices(models, ys, limit)
         return
     sources = {"trials": trials}
@@ -104,14 +105,13 @@ def _each(ys: Any, name: str) -> Iterator[Any]:
 
 
 def _is_numeric(ys: Any) -> bool:
-    return hasattr(ys, "shape") and getattr(ys, "dtype", object) != object  # noqa: E721
+    return hasattr(ys, "shape") and getattr(getattr(ys, "dtype", None), "kind", "O") != "O"
 
 
-def _is_stack(ys: Any) -> bool:
+def is_stack(ys: Any) -> bool:
+    """Whether `ys` is one array of trials, or a dict of such arrays with the same count."""
     arrays = list(ys.values()) if isinstance(ys, Mapping) else [ys]
-    return all(map(_is_numeric, arrays)) and len({len(a) for a in arrays} - {0}) == 1 <= len(
-        arrays[0]
-    )
+    return bool(arrays) and all(_is_numeric(a) and 0 < len(a) == len(arrays[0]) for a in arrays)
 
 
 def _slices(model: Model, ys: Any, limit: float) -> Iterator[Block]:
@@ -119,8 +119,8 @@ def _slices(model: Model, ys: Any, limit: float) -> Iterator[Block]:
     keyed = isinstance(ys, Mapping)
     arrays = {key: ys[key] for key in sorted(ys)} if keyed else {"": ys}
     count = len(next(iter(arrays.values())))
-    each = 8 * sum(int(np.prod(a.shape[1:])) for a in arrays.values())
-    size = int(np.clip(limit / max(each, 1), 1, count))
+    each = sum(math.prod(a.shape[1:]) * max(a.dtype.itemsize, 4) for a in arrays.values())
+    size = math.ceil(min(limit / max(each, 1), count))
     names = list(model._likelihoods())
     for first in range(0, count, size):
         parts = [

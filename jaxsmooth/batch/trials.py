@@ -158,6 +158,7 @@ def _data(parts: Sequence[np.ndarray], length: int) -> Data:
         for part, end in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
             values[end - len(part) : end, : part.shape[1]] = part
     stacked: Any
+    observed: Any
     if not np.isnan(values.min()):
         stacked, observed = Stacked(values), np.ones(values.shape[1:], bool)
     else:

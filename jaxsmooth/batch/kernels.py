@@ -1,0 +1,74 @@
+"""The compiled functions that solve one chunk of trials on one or more devices."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxsmooth.batch import gaussian
+from jaxsmooth.batch.mapping import MEMBERS, Stacked, map_trials, trial_count
+from jaxsmooth.batch.result import slim
+from jaxsmooth.kalman import Scan
+from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model.description import Model
+from jaxsmooth.smoothing import solve_data
+from jaxsmooth.solvers.options import Solver
+from jaxsmooth.solvers.solution import Iterate, Solution, Status
+
+# A chunk stops once its slowest members have taken this many times its mean number of iterations.
+_PATIENCE = 3
+
+
+def any_model(
+    model: Model,
+    data: dict[str, Data],
+    steps: Any,
+    solver: Solver | None,
+    init: Any,
+    *,
+    scan: Scan,
+    mesh: Mesh | None,
+) -> Solution:
+    """Solve the trials in step. Those that would keep the others waiting come back `INTERRUPTED`."""
+    alone = trial_count(data) == (1 if mesh is None else mesh.size)
+
+    def go_on(done: Array) -> Array:
+        return done <= _PATIENCE * lax.pmean(done.astype(jnp.float32), MEMBERS)
+
+    def one(model: Model, data: Any, steps: Any, solver: Any, init: Iterate | None) -> Solution:
+        solution = slim(
+            solve_data(model, data, solver, init, scan, steps, None if alone else go_on)
+        )
+        status = jnp.where(solution.status < 0, int(Status.INTERRUPTED), solution.status)
+        return dataclasses.replace(solution, status=status)
+
+    return map_trials(one, model, data, steps, solver, init, mesh=mesh)
+
+
+def shared_gaussian(plan: gaussian.Plan, values: dict[str, Stacked], *, mesh: Mesh | None) -> Any:
+    """Solve the trials with one factor. The results need `from_lanes`."""
+    devices = 1 if mesh is None else mesh.size
+    shares = jax.tree.map(lambda a: a.reshape(devices, -1, *a.shape[1:]), values)
+    return map_trials(lambda *a: slim(gaussian.solve_planned(*a)), plan, shares, mesh=mesh)
+
+
+def from_lanes(a: Any) -> np.ndarray:
+    """`(trials, …)` from `(devices, …, lanes)`. As a view, it is transposed while being stored."""
+    a = np.asarray(a)
+    return a.transpose(0, -1, *range(1, a.ndim - 1)).reshape(-1, *a.shape[1:-1])
+
+
+@functools.cache
+def jitted(function: Callable[..., Any], on_cpu: bool, **settings: Any) -> Any:
+    """`function` with its keyword `settings` fixed, ready to compile."""
+    # XLA's CPU backend would hand reductions, and the arithmetic that feeds them, to a library that
+    # is many times slower on these shapes. The option is experimental, so only for tested versions.
+    tested = on_cpu and jax.__version_info__ < (0, 13)
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""} if tested else None
+    return jax.jit(functools.partial(function, **settings), compiler_options=options)

@@ -1,0 +1,70 @@
+"""The models that a stream cannot take, each refused with its reason."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth.core.markers import PerStep, as_operator
+from jaxsmooth.core.pytree import is_traced, number_fields
+from jaxsmooth.likelihoods import PointProcess
+from jaxsmooth.likelihoods.gaussian import Residual
+from jaxsmooth.model.correlated import noise_gain
+from jaxsmooth.model.description import Model
+from jaxsmooth.solvers import memory
+
+
+def check_markov(model: Model, sample: dict[str, Any]) -> None:
+    """Refuse whatever ties a step to more than its neighbours. `sample` has one step."""
+    penalties = dict(model.dynamics._penalties())
+    penalties |= {f"priors[{i}]": prior.penalty for i, prior in enumerate(model.priors)}
+    for name, likelihood in model._likelihoods().items():
+        if isinstance(likelihood, Residual):
+            penalties[name] = likelihood.penalty
+        recalls = isinstance(likelihood, PointProcess) and likelihood.history is not None
+        if recalls and sample[name].shape[1] == 1:
+            raise ValueError(
+                f"{name}.history reaches back beyond the window. Leave it out, and pass the "
+                "history's effect on each bin as offset=PerStep([effect])."
+            )
+    for name, penalty in penalties.items():
+        if penalty.coupling in ("time", "all"):
+            raise ValueError(
+                f"The penalty {penalty!r} of {name} may couple all times, so no step can ever "
+                "leave the window. Use smooth on the whole series, or a built-in penalty of single "
+                'steps, such as L1, Huber or GroupL2(over="state").'
+            )
+    for name, value, _ in number_fields(model):
+        if isinstance(value, PerStep) and np.shape(value.array)[:1] != (1,):
+            raise ValueError(
+                f"{name} is a PerStep of shape {np.shape(value.array)}. On a stream it holds one "
+                "entry, for the sample being added: build the smoother anew for each sample."
+            )
+
+
+def check_flat_start(model: Model, states: int) -> None:
+    """Information cannot describe a direction that the dynamics fix exactly."""
+    dynamics = model.dynamics
+    if dynamics.initial is not None or is_traced(dynamics):
+        return
+    with jax.ensure_compile_time_eval():
+        operators = as_operator(dynamics.transition, states), noise_gain(dynamics, states)
+    both = np.hstack([np.diag(a[0]) if a.ndim == 2 else a[0] for a in map(np.asarray, operators)])
+    if not np.all(np.isfinite(both)):
+        return  # the input checks will say so
+    lengths = np.linalg.norm(both, axis=1, keepdims=True)
+    if np.linalg.matrix_rank(both / np.where(lengths == 0, 1, lengths)) < states:
+        raise ValueError(
+            "The transition and the noise leave some direction of the state fixed, which a stream "
+            "with a flat start cannot represent. Give Dynamics(initial=Normal(mean, cov))."
+        )
+
+
+def check_size(lag: int, sample: dict[str, Any]) -> None:
+    """Refuse a window whose data alone cannot fit. The solver's own check covers the rest."""
+    size = (lag + 2) * sum(y.size * y.dtype.itemsize for y in sample.values())
+    if size > (available := memory.device_bytes(memory.default_device())):
+        raise MemoryError(
+            f"A lag of {lag:,} needs over {memory.size_in_words(size)}, but the device has "
+            f"{memory.size_in_words(available)}. Use a shorter lag."
+        )

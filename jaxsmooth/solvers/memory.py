@@ -1,0 +1,110 @@
+"""How much memory a solve needs, read from shapes alone, and the refusal of one that cannot fit."""
+
+import contextlib
+import math
+import os
+import pathlib
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxsmooth.core import linalg
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.solvers.barriers import has_barriers
+from jaxsmooth.solvers.options import ADMM, InteriorPoint, Solver
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class Footprint(NamedTuple):
+    """The bytes of a solve: those of the factorisation, and all the rest."""
+
+    factor: int
+    rest: int
+
+    @property
+    def total(self) -> int:
+        return self.factor + self.rest
+
+
+def footprint(problem: Problem, solver: Solver) -> Footprint:
+    """An estimate of the buffers that XLA plans for the sequential scan, to within a factor of 2.
+
+    It reads shapes only, so `problem` may be traced or come from `jax.eval_shape`.
+    """
+    chain = problem.chain
+    states, noises = chain.transition.shape[-1], chain.noise_gain.shape[-1]
+    barriers = isinstance(solver, InteriorPoint) and bool(problem.others)
+    operators = [chain.transition, chain.noise_gain, chain.start_gain]
+    operators += [term.matrix for term in problem.terms]
+    blocks = [t.size**2 for t in problem.others if barriers and t.function.coupling == "state"]
+    dense = bool(blocks) or not all(map(linalg.is_diagonal, operators))
+    factor = 2 * states**2 + states * noises + noises**2 if dense else 3 * states
+    factor += sum(math.prod(a.shape[1:]) for a in operators if a.shape[0] > 1) + sum(blocks)
+    rest = 2 * (states + noises) + 2 * sum(term.size for term in problem.terms)
+    for term in problem.others:
+        pieces = len(term.function._pieces() or ()) if has_barriers(term) else 0
+        rest += term.size * (8 + 12 * pieces if barriers else 10)
+    if problem.others and isinstance(solver, ADMM):
+        factor *= 2  # the old one lives until the new one is made
+    step = problem.length * problem.dtype.itemsize
+    history = 4 * solver.max_iters * problem.dtype.itemsize * solver.history
+    return Footprint(step * factor, step * rest + history)
+
+
+def host_bytes() -> float:
+    """The memory of this machine, or of this container; infinite if the system does not say."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in _CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(pathlib.Path(name).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def default_device() -> Any:
+    """Where JAX puts new arrays."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def device_bytes(device: Any) -> float:
+    return (device.memory_stats() or {}).get("bytes_limit") or host_bytes()
+
+
+def size_in_words(count: float) -> str:
+    units = ("bytes", "kB", "MB", "GB", "TB", "PB")
+    power = min(int(math.log10(max(count * 1.001, 1))) // 3, len(units) - 1)
+    return f"{count / 1000**power:.3g} {units[power]}"
+
+
+def refuse_if_too_large(problem: Problem, solver: Solver) -> None:
+    """Raise `MemoryError`, with the size and the remedy, if the device cannot hold the solve.
+
+    Call it while tracing, so that it costs nothing once compiled.
+    """
+    size, device = footprint(problem, solver), default_device()
+    if size.total <= (available := device_bytes(device)):
+        return
+    states, length = problem.chain.transition.shape[-1], problem.length
+    remedies = []
+    if size.factor > size.rest:
+        remedies.append(
+            "give matrices as scalars or vectors (diagonals), which need no K × K array for each "
+            "step, or use fewer states"
+        )
+    if solver.history and solver.max_iters > length:
+        remedies.append("turn history off or lower max_iters")
+    if problem.dtype.itemsize > 4 and size.total <= 2 * available:
+        remedies.append("use float32 data")
+    if (piece := int(length * available / size.total / 2)) > 1:
+        remedies.append(
+            f"cut the series into overlapping pieces of {piece:,} steps for smooth_batch"
+        )
+    remedies.append("stream it through FixedLagSmoother")
+    raise MemoryError(
+        f"Smoothing {length:,} steps of {states:,} state(s) needs about "
+        f"{size_in_words(size.total)}, but the {device.platform.upper()} has "
+        f"{size_in_words(available)}. To make it fit, {'; or '.join(remedies)}."
+    )

@@ -1,0 +1,89 @@
+"""A program for test_sharding.py: solve fixed problems on all devices, and save the results.
+
+python -m tests.batch.sharded FOLDER          one process with 3 devices
+python -m tests.batch.sharded FOLDER hosts    two processes; run it in new namespaces only
+"""
+
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import jaxsmooth as js
+from jaxsmooth.batch.mapping import as_mesh, map_trials
+from jaxsmooth.batch.smoothing import smooth_batch
+from jaxsmooth.batch.trials import group_trials
+from jaxsmooth.model.data import cast
+from jaxsmooth.smoothing import solve_data
+
+COORDINATOR = "127.0.0.1:29500"
+EQUAL = np.random.default_rng(0).normal(size=(7, 12)).cumsum(1)
+RAGGED = [y[:n] for y, n in zip(EQUAL, (12, 5, 9, 12, 7, 3, 11), strict=True)]
+
+
+def sparse(beta=1.0):
+    return js.Model(js.Dynamics(penalty=js.penalties.L1(beta)), js.likelihoods.Gaussian())
+
+
+def gaussian(beta=2.0):
+    return js.Model(js.Dynamics(penalty=js.penalties.Quadratic(beta)), js.likelihoods.Gaussian())
+
+
+def save(path, kind):
+    (group,) = group_trials(kind(), EQUAL)
+
+    def size(beta):
+        def one(model, data):
+            return (solve_data(model, data, None, None, "auto").states ** 2).sum()
+
+        return map_trials(one, cast(kind(beta), np.float64), group.data, mesh=as_mesh("all")).sum()
+
+    np.savez(
+        path,
+        devices=jax.device_count(),
+        sparse=smooth_batch(sparse(), RAGGED, devices="all").states,
+        gaussian=smooth_batch(gaussian(), EQUAL, devices="all").states,
+        slope=jax.jit(jax.grad(size))(1.0),
+    )
+
+
+def only_loopback():
+    assert [name for _, name in socket.if_nameindex()] == ["lo"], "needs a namespace of its own"
+
+
+def launch(folder):
+    only_loopback()
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    socket.sethostname("localhost")  # Gloo listens on the address of the host's name
+    command = [sys.executable, "-m", "tests.batch.sharded", folder]
+    hosts = [subprocess.Popen([*command, rank]) for rank in "01"]
+    try:
+        return any([host.wait(timeout=400) for host in hosts])
+    finally:
+        for host in hosts:
+            host.kill()
+
+
+def main(folder, role="alone"):
+    if role == "hosts":
+        return launch(folder)
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 3 if role == "alone" else 1)
+    if role != "alone":
+        only_loopback()
+        jax.distributed.initialize(
+            COORDINATOR,
+            num_processes=2,
+            process_id=int(role),
+            coordinator_bind_address=COORDINATOR,
+            cluster_detection_method="deactivate",
+        )
+    save(f"{folder}/{role}.npz", sparse if role == "alone" else gaussian)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

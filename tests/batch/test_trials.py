@@ -1,0 +1,67 @@
+"""Grouping loses and changes nothing, and mapping equals a plain loop."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxsmooth as js
+from jaxsmooth.batch.mapping import Stacked, map_trials, member
+from jaxsmooth.batch.trials import group_trials
+
+
+def model_of(drift, beta):
+    dynamics = js.Dynamics(drift=js.PerStep(drift), penalty=js.penalties.L1(beta))
+    return js.Model(dynamics, js.likelihoods.Gaussian())
+
+
+@given(st.lists(st.integers(1, 300_000), min_size=1, max_size=8), st.booleans())
+def test_every_trial_comes_back_from_its_group(lengths, same_beta):
+    rng = np.random.default_rng(len(lengths))
+    ys = [np.where(rng.random(n) < 0.2, np.nan, rng.normal(size=n)) for n in lengths]
+    models = [model_of(rng.normal(size=n), 1.0 if same_beta else n) for n in lengths]
+    groups = group_trials(models, ys)
+    assert sorted(np.concatenate([g.indices for g in groups])) == list(range(len(ys)))
+    for group in groups:
+        assert not (same_beta and isinstance(group.model.dynamics.penalty.beta, Stacked))
+        for row, i in enumerate(group.indices):
+            model, data, steps = member((group.model, group.data["likelihood"], group.steps), row)
+            n = steps or group.length
+            assert n == lengths[i]
+            assert not data.observed[n:].any()
+            np.testing.assert_array_equal(
+                np.where(data.observed, data.values, np.nan)[:n, 0], ys[i]
+            )
+            np.testing.assert_array_equal(
+                model.dynamics.drift.array[:n], models[i].dynamics.drift.array
+            )
+            assert model.dynamics.penalty.beta == models[i].dynamics.penalty.beta
+
+
+def test_a_thousand_lengths_make_few_groups_and_little_padding():
+    lengths = np.arange(1, 5000, 5)
+    model = js.Model(js.Dynamics(), js.likelihoods.Gaussian())
+    groups = group_trials(model, [np.zeros(n) for n in lengths])
+    assert len(groups) <= 3
+    assert sum(g.length * len(g.indices) for g in groups) < 2 * lengths.sum()
+
+
+def test_a_free_value_must_be_common_to_all_trials():
+    models = [model_of(np.zeros(3), js.Free(beta)) for beta in (1.0, 2.0)]
+    with pytest.raises(ValueError, match="beta is Free"):
+        group_trials(models, np.zeros((2, 3)))
+
+
+@pytest.mark.parametrize("chunk", [None, 1, 3])
+def test_mapping_in_chunks_has_the_values_and_gradients_of_a_loop(chunk):
+    rows = np.arange(1.0, 8.0)
+
+    def total(weight):
+        each = map_trials(lambda w, x: jnp.log(w * x) * x, weight, Stacked(rows), chunk=chunk)
+        return each.sum(), each
+
+    slope, each = jax.jit(jax.grad(total, has_aux=True))(2.0)
+    np.testing.assert_allclose(each, np.log(2 * rows) * rows)
+    np.testing.assert_allclose(slope, rows.sum() / 2)
