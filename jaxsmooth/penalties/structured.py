@@ -4,7 +4,7 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.linalg import einsum
@@ -69,10 +69,23 @@ def _finite(r: Array) -> Array:
     return jnp.where(jnp.isfinite(r), r, 0)
 
 
-def _right_singular(r: Array) -> tuple[Array, Array]:
-    """σ and V of a tall matrix, from its D × D triangular factor. U is never formed."""
-    _, sigma, right = jnp.linalg.svd(_finite(jnp.linalg.qr(r, mode="r")))
-    return sigma, right.T
+def _right_singular(r: Array, threshold: Array) -> tuple[Array, Array]:
+    """σ and V of a tall matrix, accurate from `threshold` up. U is never formed.
+
+    The eigenvectors of rᵀr are the quick way. They leave an error of eps σ₁²/threshold in the prox,
+    so a threshold far below σ₁ takes the SVD of r's triangular factor instead.
+    """
+    size = jnp.max(jnp.abs(_finite(r)))
+    unit = linalg.divide(_finite(r), size)
+    squares, right = jnp.linalg.eigh(einsum("nk,nj->kj", unit, unit), symmetrize_input=False)
+    sigma = size * linalg.safe_sqrt(squares)
+
+    def from_triangle() -> tuple[Array, Array]:
+        _, sigma, right = jnp.linalg.svd(jnp.linalg.qr(unit, mode="r"))
+        return size * sigma, right.T
+
+    enough = threshold >= jnp.finfo(r.dtype).eps ** 0.3 * sigma[-1]
+    return lax.cond(enough, lambda: (sigma, right), from_triangle)
 
 
 def _rotate(r: Array, right: Array, inner: Array) -> Array:
@@ -82,8 +95,9 @@ def _rotate(r: Array, right: Array, inner: Array) -> Array:
 
 @jax.custom_jvp
 def _shrink_singular_values(r: Array, threshold: Array) -> Array:
-    sigma, right = _right_singular(r)
-    return _rotate(r, right, jnp.diag(_shrinkage(sigma, threshold)))
+    sigma, right = _right_singular(r, threshold)
+    shrink = einsum("ka,ja->kj", right * _shrinkage(sigma, threshold)[None], right)
+    return einsum("nk,kj->nj", r, shrink)
 
 
 @_shrink_singular_values.defjvp
@@ -94,7 +108,7 @@ def _shrink_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     forms that stay finite at tied and at zero singular values.
     """
     (r, threshold), (dr, dthreshold) = primals, tangents
-    sigma, right = _right_singular(r)
+    sigma, right = _right_singular(r, threshold)
     kept, factor = sigma > threshold, _shrinkage(sigma, threshold)
     a, b = sigma[:, None], sigma[None, :]
     differences = jnp.where(

@@ -1,0 +1,152 @@
+"""From a spectrogram's arguments, in Hz and seconds, to its frequencies and windows."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# A band gets this many more frequencies on each side, to take what its filter lets through.
+GUARD = 2
+
+# Limits on the numbers in one window's Fourier matrix, and in one channel's coefficients.
+_LARGEST_WINDOW = 2**24
+_LARGEST_RESULT = 2**28
+
+# Past this many coefficients, the default window is doubled to halve the time and the memory.
+_LONG_RECORDING = 2**22
+
+
+class Grid(NamedTuple):
+    """The F `fitted` frequencies in Hz, of which a slice is `shown`, and the samples in a window."""
+
+    fs: float
+    resolution: float
+    fitted: np.ndarray
+    shown: slice
+    width: int
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        return self.fitted[self.shown]
+
+    @property
+    def cycles(self) -> tuple[float, ...]:
+        """The fitted frequencies in cycles a sample."""
+        return tuple(np.minimum(self.fitted / self.fs, 0.5).tolist())
+
+    @property
+    def period(self) -> float:
+        """The number of samples that it takes to tell neighbouring frequencies apart."""
+        return self.fs / self.resolution
+
+    def windows(self, samples: int) -> int:
+        return -(-samples // self.width)
+
+
+def make_grid(
+    samples: int, fs: Any, resolution: Any, window: Any, band: Any, frequencies: Any
+) -> Grid:
+    """Check the arguments, and fill in those that are `None`."""
+    fs = positive(fs, "fs", "Hz")
+    if resolution is not None:
+        resolution = positive(resolution, "resolution", "Hz")
+    if frequencies is None:
+        low, high = _band(band, fs)
+        resolution = resolution or _default_resolution(high - low, samples / fs)
+        first, last = math.ceil(low / resolution - 1e-9), math.floor(high / resolution + 1e-9)
+        count = last - first + 1
+        if count < 1:
+            raise ValueError(
+                f"No multiple of resolution={resolution:g} Hz lies between {low:g} and {high:g} Hz. "
+                "Widen the band, or give a smaller resolution."
+            )
+    elif band is not None:
+        raise ValueError("Give either band or frequencies, not both.")
+    else:
+        listed = _listed(frequencies, fs)
+        coarsest = 2 * _default_resolution(np.ptp(listed) or fs / 2, samples / fs)
+        spacing = np.median(np.diff(listed)) if len(listed) > 1 else coarsest
+        resolution, count = resolution or float(min(spacing, coarsest)), len(listed)
+
+    width = _width(window, fs, resolution, count, samples)
+    _check_size(count, width, samples)
+    shown = np.arange(first, last + 1) * resolution if frequencies is None else listed
+    reach = resolution * np.arange(1, GUARD + 1)
+    below, above = shown[0] - reach[::-1], shown[-1] + reach
+    slack = 1e-9 * resolution
+    below, above = np.abs(below[below > -slack]), above[above < fs / 2 + slack]
+    fitted = np.concatenate([below, shown, above])
+    return Grid(fs, resolution, fitted, slice(len(below), len(below) + count), width)
+
+
+def positive(value: Any, name: str, unit: str) -> float:
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be one number, in {unit}, but got {value!r:.60}.")
+    if not 0 < array < np.inf:
+        raise ValueError(f"{name} must be finite and above 0 {unit}, but got {value}.")
+    return float(array)
+
+
+def _band(band: Any, fs: float) -> tuple[float, float]:
+    if band is None:
+        return 0.0, fs / 2
+    edges = np.asarray(band)
+    if edges.shape != (2,) or edges.dtype.kind not in "iuf":
+        raise TypeError(f"band must be a pair (low, high) in Hz, but got {band!r:.60}.")
+    if not 0 <= edges[0] < edges[1] <= fs / 2:
+        raise ValueError(f"band must have 0 ≤ low < high ≤ fs/2 = {fs / 2:g} Hz, but got {band}.")
+    return float(edges[0]), float(edges[1])
+
+
+def _listed(frequencies: Any, fs: float) -> np.ndarray:
+    listed = np.array(frequencies)
+    if listed.ndim != 1 or not listed.size or listed.dtype.kind not in "iuf":
+        raise TypeError(f"frequencies must be a list of Hz, but got {frequencies!r:.60}.")
+    listed = listed.astype(float)
+    if not (listed[0] >= 0 and listed[-1] <= fs / 2 and np.all(np.diff(listed) > 0)):
+        raise ValueError(f"frequencies must increase, and lie between 0 and fs/2 = {fs / 2:g} Hz.")
+    return listed
+
+
+def _default_resolution(bandwidth: float, duration: float) -> float:
+    """A round number that gives the picture about as many rows as columns.
+
+    A longer recording does not make rhythms steadier, so it stops at 0.5 Hz or 128 rows, whichever
+    is finer, and it never makes more than about 1,000 rows.
+    """
+    square = math.sqrt(bandwidth / duration / 8)
+    wanted = max(square, min(0.5, bandwidth / 128), bandwidth / 1000)
+    decade = math.floor(math.log10(wanted))
+    round_numbers = (float(f"{digit}e{decade}") for digit in (1, 2, 5, 10))
+    return min(round_numbers, key=lambda r: abs(math.log(r / wanted)))
+
+
+def _width(window: Any, fs: float, resolution: float, count: int, samples: int) -> int:
+    if window is None:
+        eighth = fs / resolution / 8
+        is_long = 2 * count * samples / eighth > _LONG_RECORDING
+        return max(round(min(2 * eighth if is_long else eighth, samples)), 1)
+    width = round(min(positive(window, "window", "seconds") * fs, samples + 1))
+    if not 1 <= width <= samples:
+        raise ValueError(
+            f"window is in seconds, and must lie between one sample ({1 / fs:g} s) and the whole "
+            f"signal ({samples / fs:g} s), but got {window}."
+        )
+    return width
+
+
+def _check_size(count: int, width: int, samples: int) -> None:
+    if 2 * count * width > _LARGEST_WINDOW:
+        raise ValueError(
+            f"{count:,} frequencies with windows of {width:,} samples are too many: the product may "
+            f"be at most {_LARGEST_WINDOW // 2:,}. Give a larger resolution, a narrower band or a "
+            "shorter window."
+        )
+    windows = -(-samples // width)
+    if 2 * count * windows > _LARGEST_RESULT:
+        raise ValueError(
+            f"{count:,} frequencies in {windows:,} windows are too many: the product may be at most "
+            f"{_LARGEST_RESULT // 2:,}. Give a larger resolution, a narrower band or a longer "
+            "window, or split the signal."
+        )

@@ -1,0 +1,217 @@
+"""`spectrogram` on small cases: against cvxpy, and in its units, shapes and errors."""
+
+import dataclasses
+import re
+
+import jax
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxsmooth as js
+from jaxsmooth.recipes.spectrogram import spectrogram
+from tests import spectra_reference
+
+TIGHT = js.ADMM(tol=1e-9)
+
+# 10 s at 100 Hz and three samples more, so that the last window is partial.
+T = np.arange(1003) / 100
+NOISE = np.random.default_rng(0).normal(size=len(T))
+GRID = {"resolution": 1.0, "window": 0.1, "band": (5, 20)}
+
+
+def tone(hertz, phase=0.0):
+    return np.cos(2 * np.pi * hertz * T + phase)
+
+
+def small_case(prior, beta):
+    rng = np.random.default_rng(1)
+    t = np.arange(46) / 20
+    y = (1 + t) * np.cos(2 * np.pi * 3.3 * t + 1) + 0.3 * rng.normal(size=46)
+    y[[5, 16, 17, 18, 19, 30, 31]] = np.nan
+    noise = rng.uniform(0.2, 0.6, 12)
+    options = {"timescale": 0.4} if prior == "sparse" else {}
+    grid = {"frequencies": [0, 1.5, 3.3, 6, 10], "window": 0.2}
+    result = spectrogram(
+        y, 20, prior=prior, beta=beta, noise=noise, solver=TIGHT, **grid, **options
+    )
+    windows = np.pad(y - np.nanmean(y), (0, 2), constant_values=np.nan).reshape(12, 4)
+    return result, (windows / np.median(noise), result.frequencies / 20, noise / np.median(noise))
+
+
+@pytest.mark.parametrize("prior", ["group", "low_rank", "sparse"])
+def test_each_prior_matches_cvxpy_with_gaps_and_a_noise_level_for_each_window(prior):
+    result, problem = small_case(prior, beta=2.0)
+    states, objective = spectra_reference.solve(prior, *problem, 2.0, step_variance=2 / 4 / 2**2)
+    solution = js.smooth(result.model, result.data, TIGHT)
+    np.testing.assert_allclose(solution.objective, objective, rtol=1e-6)
+    expected = result.scale * (states[:, :5] - 1j * states[:, 5:]).T
+    np.testing.assert_allclose(result.coefficients, expected, atol=1e-3)
+
+
+def test_the_papers_separate_groups_for_cosine_and_sine_match_cvxpy():
+    result, problem = small_case("group", beta=2.0)
+    dynamics = dataclasses.replace(result.model.dynamics, penalty=js.penalties.GroupL2(2.0))
+    solution = js.smooth(dataclasses.replace(result.model, dynamics=dynamics), result.data, TIGHT)
+    _, objective = spectra_reference.solve("columns", *problem, 2.0)
+    np.testing.assert_allclose(solution.objective, objective, rtol=1e-6)
+
+
+def test_power_phase_and_reconstruction_are_in_the_stated_units():
+    clean = 3 * tone(12, phase=0.7)
+    result = spectrogram(50 + clean + 0.1 * NOISE, 100, **GRID)
+    np.testing.assert_array_equal(result.frequencies, np.arange(5, 21))
+    np.testing.assert_allclose(result.times[[0, 1, -1]], [0.05, 0.15, 10.015])
+    assert result.power.shape == result.coefficients.shape == (16, 101)
+    np.testing.assert_allclose(result.power[7, 20:], 4.5, rtol=0.05)
+    np.testing.assert_allclose(result.coefficients[7, 20:], 3 * np.exp(0.7j), atol=0.1)
+    np.testing.assert_allclose(result.reconstruction[200:], clean[200:], atol=0.1)
+    np.testing.assert_allclose(result.noise, 0.1, rtol=0.15)
+    assert re.fullmatch(
+        r"Spectrogram\(16 frequencies from 5 to 20 Hz, .*, converged\)", repr(result)
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e6])
+def test_a_change_of_units_changes_nothing_else(unit):
+    y = tone(12) + NOISE
+    plain, scaled = spectrogram(y, 100, **GRID), spectrogram(unit * y, 100, **GRID)
+    np.testing.assert_allclose(scaled.power / unit**2, plain.power, atol=1e-8)
+    assert (scaled.iterations, scaled.beta) == (plain.iterations, plain.beta)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_tones_outside_the_band_do_not_leak_in(gaps):
+    y = tone(12) + 0.1 * NOISE
+    if gaps:
+        y[300:340] = y[500:900:37] = np.nan
+    alone = spectrogram(y, 100, **GRID)
+    beside = spectrogram(y + 100 * tone(26.4) + 100 * tone(0.7, 1.0), 100, **GRID)
+    assert np.max(np.delete(beside.power, 7, axis=0)) < 1e-6 * 100**2 / 2
+    np.testing.assert_allclose(beside.power[7, 20:], alone.power[7, 20:], rtol=0.1)
+
+
+def test_a_gap_is_bridged_and_the_input_is_unchanged():
+    y = 3 * tone(12) + 0.1 * NOISE
+    y[403:518] = np.nan
+    masked = np.ma.masked_invalid(y)
+    y.flags.writeable = False
+    result = spectrogram(y, 100, **GRID)
+    np.testing.assert_allclose(result.reconstruction[403:518], 3 * tone(12)[403:518], atol=0.1)
+    np.testing.assert_array_equal(spectrogram(masked, 100, **GRID).power, result.power)
+
+
+def test_the_last_partial_window_counts():
+    y = tone(12) + 0.1 * NOISE
+    louder = np.where(T >= 10, 3 * y, y)
+    before, after = (spectrogram(s, 100, noise=0.1, **GRID) for s in (y, louder))
+    assert np.isfinite(after.data[-1]).sum() == 3 and after.reconstruction.shape == y.shape
+    assert after.power[7, -1] > 1.02 * before.power[7, -1]
+
+
+def test_local_noise_discounts_an_artefact():
+    y = tone(12) + NOISE * np.where((T > 4) & (T < 5), 30, 0.3)
+    plain, local = (spectrogram(y, 100, noise=noise, **GRID) for noise in (None, "local"))
+    assert local.noise[45] > 30 * local.noise[10]
+    errors = [np.mean((r.reconstruction - tone(12))[400:500] ** 2) for r in (plain, local)]
+    assert errors[1] < min(0.02, errors[0] / 100)
+
+
+def test_a_tuned_beta_recovers_the_signal_better_than_its_poor_start():
+    clean = (1 + np.sin(2 * np.pi * 0.4 * T)) * tone(12)
+    start, tuned = (spectrogram(clean + NOISE, 100, beta=b, **GRID) for b in (2.0, js.Free(2.0)))
+    errors = [np.mean((result.reconstruction - clean) ** 2) for result in (start, tuned)]
+    assert tuned.beta > 10 and errors[1] < errors[0] / 2
+
+
+def test_a_constant_signal_has_no_power():
+    result = spectrogram(np.full(len(T), 0.1), 100, **GRID)
+    assert result.converged and not result.power.any()
+
+
+def test_each_channel_is_as_if_alone():
+    y = np.stack([tone(12) + NOISE, 1e3 * (tone(7) + 0.2 * NOISE[::-1]), 0 * T], axis=1)
+    y[100:155, 1] = np.nan
+    result = spectrogram(y, 100, **GRID)
+    assert result.power.shape == (3, 16, 101) and result.noise.shape == (101, 3)
+    assert "3 of 3 channels converged" in repr(result)
+    for i, column in enumerate(y.T):
+        alone = spectrogram(column, 100, **GRID)
+        np.testing.assert_allclose(result.power[i], alone.power, atol=1e-3 * alone.power.max())
+        np.testing.assert_allclose(
+            result.reconstruction[:, i], alone.reconstruction, atol=1e-2 * np.nanstd(column)
+        )
+        assert result.model[i].dynamics.penalty.beta == result.beta[i] == alone.beta
+    with pytest.raises(ValueError, match="channel="):
+        result.plot()
+    pyplot.close(result.plot(channel=2).figure)
+
+
+def test_the_plot_is_in_decibels_with_units_on_its_axes():
+    result = spectrogram(3 * tone(12) + 0.1 * NOISE, 100, **GRID)
+    figure, ax = pyplot.subplots()
+    assert result.plot(ax, range_db=30) is ax
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time (s)", "Frequency (Hz)")
+    np.testing.assert_allclose([*ax.get_xlim(), *ax.get_ylim()], [0, 10.03, 4.5, 20.5])
+    drawn = ax.collections[0].get_array()
+    np.testing.assert_allclose([drawn.min(), drawn.max()], 10 * np.log10([4.5e-3, 4.5]), atol=0.2)
+    pyplot.close(figure)
+
+
+def test_a_solve_cut_short_warns_and_says_so():
+    with pytest.warns(js.ConvergenceWarning):
+        result = spectrogram(tone(12) + NOISE, 100, solver=js.ADMM(max_iters=2), **GRID)
+    assert "NOT converged" in repr(result)
+
+
+def test_it_lowers_for_cuda_with_no_loop_over_time_and_nothing_large():
+    result = spectrogram(tone(12) + NOISE, 100, **GRID)
+    data = jax.ShapeDtypeStruct((1001, 10), np.float32)
+    text = jax.export.export(jax.jit(js.smooth), platforms=["cuda"])(
+        result.model, data
+    ).mlir_module()
+    assert "callback" not in text and "dense<1001> : tensor<i64>\n" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", text))
+    assert max(np.prod([int(n) for n in s.split("x")[:-1]]) for s in shapes) <= 1001 * 40
+
+
+@pytest.mark.parametrize(
+    ("error", "match", "changes"),
+    [
+        (ValueError, "transpose", {"signal": np.zeros((4, 1000))}),
+        (ValueError, "signal must have shape", {"signal": np.zeros((9, 2, 2))}),
+        (ValueError, "signal must have shape", {"signal": []}),
+        (ValueError, "infinite at index 1", {"signal": [0, np.inf, 0]}),
+        (ValueError, "nothing but NaN in channel 1", {"signal": [[0, np.nan]] * 9}),
+        (TypeError, "signal has dtype complex", {"signal": NOISE + 0j}),
+        (ValueError, "fs must be finite and above 0", {"fs": 0}),
+        (TypeError, "fs must be one number", {"fs": "100"}),
+        (ValueError, "resolution must be finite", {"resolution": np.nan}),
+        (ValueError, "too many", {"resolution": 1e-9}),
+        (ValueError, "too many", {"signal": np.zeros(10**6), "window": 0.01, "resolution": 0.1}),
+        (ValueError, "window is in seconds", {"window": 256}),
+        (ValueError, "window is in seconds", {"window": 1e-3}),
+        (ValueError, "fs/2 = 50 Hz", {"band": (10, 60)}),
+        (TypeError, "band must be a pair", {"band": 10}),
+        (ValueError, "No multiple", {"band": (10.2, 10.4), "resolution": 1}),
+        (ValueError, "not both", {"band": (1, 5), "frequencies": [2, 3]}),
+        (ValueError, "frequencies must increase", {"frequencies": [3, 2]}),
+        (ValueError, "prior must be one of", {"prior": "l1"}),
+        (ValueError, "beta must be finite", {"beta": -1}),
+        (TypeError, "beta must be None", {"beta": "auto"}),
+        (ValueError, "timescale belongs", {"timescale": 1.0}),
+        (ValueError, "there are 101 windows", {"noise": np.ones(100), "window": 0.1}),
+        (ValueError, "noise must be finite and above 0", {"noise": 0}),
+        (ValueError, "noise must be None", {"noise": "auto"}),
+        (TypeError, "solver must be None or ADMM", {"solver": js.InteriorPoint()}),
+    ],
+)
+def test_bad_input_is_refused_by_name(error, match, changes):
+    with pytest.raises(error, match=match):
+        spectrogram(**({"signal": NOISE, "fs": 100} | changes))
+
+
+def test_tracing_is_refused_with_the_remedy():
+    with pytest.raises(TypeError, match=r"result\.model"):
+        jax.jit(lambda y: spectrogram(y, 100).power)(NOISE)

@@ -1,0 +1,52 @@
+"""The grid, the band filter and the noise estimate, which need no solver."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxsmooth.recipes.spectrogram_grid import make_grid
+from jaxsmooth.recipes.spectrogram_signal import condition
+
+
+@settings(max_examples=150)
+@given(
+    samples=st.sampled_from([2, 3, 7, 64, 501, 2000]),
+    fs=st.sampled_from([1 / 3600, 1.0, 125, 44_100]),
+    band=st.sampled_from([None, (0, 0.1), (0.1, 0.5), (0.2, 0.3)]),
+    missing=st.sampled_from([0.0, 0.02, 0.5, 0.99]),
+    seed=st.integers(0, 1000),
+)
+def test_any_signal_gets_a_grid_in_its_band_and_keeps_its_gaps(samples, fs, band, missing, seed):
+    rng = np.random.default_rng(seed)
+    y = np.cumsum(rng.normal(size=samples))
+    y[1:][rng.random(samples - 1) < missing] = np.nan
+    low, high = fs * np.array(band or (0, 0.5))
+    grid = make_grid(samples, fs, None, None, band and (low, high), None)
+    assert low * (1 - 1e-9) <= grid.frequencies[0] <= grid.frequencies[-1] <= high * (1 + 1e-9)
+    np.testing.assert_allclose(np.diff(grid.fitted), grid.resolution)
+    assert 1 <= grid.width <= samples
+
+    channel = condition(y, grid)
+    np.testing.assert_array_equal(np.isfinite(channel.samples), np.isfinite(y))
+    assert channel.local.shape == (grid.windows(samples),)
+    assert 0 < channel.level <= channel.local.min() <= channel.local.max() < np.inf
+    assert np.nanmax(np.abs(channel.samples)) <= 3 * np.nanmax(np.abs(y - np.nanmean(y)))
+
+
+@pytest.mark.parametrize("band", [None, (8, 12)])
+@pytest.mark.parametrize("gap", [slice(0), slice(3000, 9000), slice(None, None, 10)])
+def test_the_noise_level_ignores_tones_and_gaps(band, gap):
+    t = np.arange(12_500) / 125
+    y = 10 * np.sin(2 * np.pi * 10.2 * t) + np.random.default_rng(0).normal(0, 2, len(t))
+    y[gap] = np.nan
+    level = condition(y, make_grid(len(y), 125, 0.5, None, band, None)).level
+    assert level == pytest.approx(2, rel=0.15)
+
+
+def test_the_filter_passes_the_band_up_to_the_ends_of_the_signal():
+    t = np.arange(3000) / 100
+    inside = np.sin(2 * np.pi * 5 * t + 1) + np.sin(2 * np.pi * 20 * t)
+    y = inside + 30 * np.sin(2 * np.pi * 23.3 * t + 2) + 30 * np.sin(2 * np.pi * 1.2 * t)
+    passed = condition(y, make_grid(len(y), 100, 0.5, None, (5, 20), None)).samples
+    np.testing.assert_allclose(passed, inside, atol=0.05)
