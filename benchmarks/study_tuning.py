@@ -1,16 +1,16 @@
 """How well `tune` chooses β and ρ, against grids that see the true states."""
 
-import jax
 import numpy as np
 
 import jaxsmooth as js
-from jaxsmooth import Free, likelihoods, penalties
-from jaxsmooth.learning.tuning import tune
+from jaxsmooth import likelihoods, penalties
 
 
 def steps(rng, length, jumps):
     """A piecewise constant signal with levels of unit variance."""
-    return rng.normal(size=jumps + 1)[np.searchsorted(np.sort(rng.choice(length, jumps)), range(length))]
+    return rng.normal(size=jumps + 1)[
+        np.searchsorted(np.sort(rng.choice(length, jumps)), range(length))
+    ]
 
 
 def simulate(kind, seed, length):
@@ -37,4 +37,6 @@ def total_variation(beta, kind="gaussian"):
 
 
 def rmse(model, y, x):
-    return float(np.sqrt(np.mean((np.asarray(js.smooth(model, y).states) - x.reshape(len(x), -1)) ** 2)))
+    return float(
+        np.sqrt(np.mean((np.asarray(js.smooth(model, y).states) - x.reshape(len(x), -1)) ** 2))
+    )

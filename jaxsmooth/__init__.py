@@ -5,16 +5,20 @@ interface. Every other module is internal.
 """
 
 from jaxsmooth import likelihoods, penalties, plot
+from jaxsmooth.batch.result import BatchSolution
+from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.core.markers import Free, PerStep
 from jaxsmooth.learning.fitting import Fitted, fit
 from jaxsmooth.learning.tuning import Tuned, tune
 from jaxsmooth.model.description import Dynamics, Model, Normal, StartFrom, StatePrior
+from jaxsmooth.online.fixed_lag import FixedLagSmoother, OnlineEstimate
 from jaxsmooth.posterior.bands import Uncertainty, uncertainty
 from jaxsmooth.posterior.filtering import Filtered, mixed_filter
 from jaxsmooth.posterior.forecasting import Forecast, forecast
 from jaxsmooth.posterior.simulation import simulate
 from jaxsmooth.recipes.learning import LearningCurve, learning_curve
 from jaxsmooth.recipes.tracking import Track, track
+from jaxsmooth.recipes.trend import Trend, trend_filter
 from jaxsmooth.smoothing import ConvergenceWarning, smooth
 from jaxsmooth.solvers.options import ADMM, InteriorPoint
 from jaxsmooth.solvers.solution import Solution, Status
@@ -23,22 +27,26 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ADMM",
+    "BatchSolution",
     "ConvergenceWarning",
     "Dynamics",
     "Filtered",
     "Fitted",
+    "FixedLagSmoother",
     "Forecast",
     "Free",
     "InteriorPoint",
     "LearningCurve",
     "Model",
     "Normal",
+    "OnlineEstimate",
     "PerStep",
     "Solution",
     "StartFrom",
     "StatePrior",
     "Status",
     "Track",
+    "Trend",
     "Tuned",
     "Uncertainty",
     "fit",
@@ -50,7 +58,9 @@ __all__ = [
     "plot",
     "simulate",
     "smooth",
+    "smooth_batch",
     "track",
+    "trend_filter",
     "tune",
     "uncertainty",
 ]

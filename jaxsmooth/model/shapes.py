@@ -28,7 +28,7 @@ def state_size(model: Model, data: dict[str, Data]) -> int:
     """K, after checking every shape in the model against it and against the data."""
     shapes = {name: d.values.shape for name, d in data.items()}
     length = _length(shapes)
-    count, source = next(_state_sizes(model, shapes), (1, "the data"))
+    count, source = next(stated_sizes(model, shapes), (1, "the data"))
     states = Size(count, f"the state has {count} components (from {source})")
     _check_dynamics(model, states)
     for name, likelihood in model._likelihoods().items():
@@ -53,7 +53,7 @@ def _length(shapes: dict[str, tuple[int, ...]]) -> int:
     return next(iter(lengths.values()))
 
 
-def _state_sizes(model: Model, shapes: dict[str, tuple[int, ...]]) -> Iterator[tuple[int, str]]:
+def stated_sizes(model: Model, shapes: dict[str, tuple[int, ...]]) -> Iterator[tuple[int, str]]:
     """Every field that states K, the most telling first."""
     dynamics, likelihoods = model.dynamics, model._likelihoods()
     rows = {

@@ -132,7 +132,9 @@ class L1Ball(_Ball):
         shrunk = soft_threshold(r, jnp.maximum((total - radius) / count, 0))
         # Far outside, cancellation can leave the result off the surface.
         norm = jnp.sum(jnp.abs(shrunk), axis=-1, keepdims=True)
-        return shrunk * lax.stop_gradient(radius / jnp.maximum(norm, radius))
+        return jnp.where(
+            level > 0, shrunk * lax.stop_gradient(radius / jnp.maximum(norm, radius)), r
+        )
 
     def _pieces(self) -> tuple[Piece, ...]:
         return (Diamond(entries(self.radius)),)

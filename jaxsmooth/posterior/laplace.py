@@ -23,7 +23,7 @@ from jaxsmooth.model.problem import Problem
 from jaxsmooth.posterior.bounds import BOUNDED, bounded, mean_square
 from jaxsmooth.posterior.constants import left_out, on_innovations, presence
 from jaxsmooth.posterior.densities import LOG_TWO_PI
-from jaxsmooth.solvers.dispatch import _imprecise
+from jaxsmooth.solvers.dispatch import is_imprecise
 from jaxsmooth.solvers.solution import Status
 
 _RUNNING = -1
@@ -91,7 +91,7 @@ def find_mode(problem: Problem, start: Expansion, scan: Scan) -> Mode:
     else:
         path, expansion, status = _search(*lax.stop_gradient((problem, start)), scan)
         path = _at_mode(scan, bounded(problem, expansion.squares)[0], path)
-    imprecise = (status == int(Status.CONVERGED)) & _imprecise(problem, path)
+    imprecise = (status == int(Status.CONVERGED)) & is_imprecise(problem, path)
     return Mode(
         path, expansion, jnp.where(imprecise, int(Status.IMPRECISE), status).astype("int32")
     )

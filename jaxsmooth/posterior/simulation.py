@@ -144,7 +144,7 @@ def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[st
         if not name.endswith(("history", "params"))
     )
     guess = max(vectors, default=())[:1] or (1,)
-    stated = shapes._state_sizes(model, dict.fromkeys(model._likelihoods(), (steps, *guess)))
+    stated = shapes.stated_sizes(model, dict.fromkeys(model._likelihoods(), (steps, *guess)))
     size = next(stated)[0] if states is None else states.shape[1]
     columns = {
         name: bins if isinstance(each, PointProcess) else (step_shape(each.matrix) or (size,))[0]

@@ -12,7 +12,7 @@ from jaxsmooth.kalman import Factor, Path, Scan
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.smooth import Smooth
-from jaxsmooth.solvers import implicit, loop
+from jaxsmooth.solvers import implicit, loop, memory
 from jaxsmooth.solvers.admm import ADMMMethod
 from jaxsmooth.solvers.barriers import has_barriers
 from jaxsmooth.solvers.consensus import consensus_form
@@ -44,6 +44,7 @@ def solve(
     original = problem
     if isinstance(solver, ADMM) and solver.consensus:
         problem = consensus_form(problem)
+    memory.refuse_if_too_large(problem, solver)
     if not problem.others:
         name, outcome, inputs = "kalman", _one_pass(problem, solver, scan, valid), ()
     else:
@@ -56,7 +57,7 @@ def solve(
     converged = status == int(Status.CONVERGED)
     finite = jnp.isfinite(objective) & jnp.all(jnp.isfinite(iterate.path.states))
     status = jnp.where(
-        converged & _imprecise(original, iterate.path), int(Status.IMPRECISE), status
+        converged & is_imprecise(original, iterate.path), int(Status.IMPRECISE), status
     )
     status = jnp.where(converged & ~finite, int(Status.BREAKDOWN), status)
     void = (status == int(Status.INVALID_INPUT)) | (status == int(Status.UNDETERMINED))
@@ -211,7 +212,7 @@ def _exact_innovations(problem: Problem, iterate: Iterate, inputs: tuple[Array, 
     return innovations
 
 
-def _imprecise(problem: Problem, path: Path) -> Array:
+def is_imprecise(problem: Problem, path: Path) -> Array:
     """Whether rounding in some whitened residual rivals both the stated noise and the misfit."""
     path, flags = lax.stop_gradient(path), [jnp.array(False)]
     for term in lax.stop_gradient(problem.terms):

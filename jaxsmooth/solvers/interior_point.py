@@ -16,7 +16,7 @@ from jaxsmooth.kalman import Factor, Path
 from jaxsmooth.model.problem import stiffness
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.solvers import rho as rho_rules
-from jaxsmooth.solvers.barriers import Changes, SmoothBarrier, barriers
+from jaxsmooth.solvers.barriers import Changes, SmoothBarrier, SphereBarrier, barriers
 from jaxsmooth.solvers.loop import ScaledMethod
 from jaxsmooth.solvers.scales import column_mean
 from jaxsmooth.solvers.solution import Iterate, Progress
@@ -92,7 +92,11 @@ class InteriorPointMethod(ScaledMethod):
         if count := sum(p.size for p in jax.tree.leaves(products)):
             reach = jnp.minimum(1, affine.reach)
             shrink = jnp.clip(1 - reach + reach**2 * affine.bend / affine.gap, 0, 1)
-            target = shrink**3 * affine.gap / count
+            target = shrink**3 * affine.gap
+            if any(isinstance(part, SphereBarrier) for part in self.parts):
+                # On a curved boundary, products that outrun the other errors trap the iterate.
+                target = jnp.clip(0.1 * (affine.decrement - affine.gap), target, affine.gap)
+            target /= count
             second = self._products(affine.variables)
             changes = jax.tree.map(lambda p, s: target - p - reach * s, products, second)
             direction = self._direction(factor, state, changes)

@@ -63,26 +63,27 @@ def initial(term: Term, scale: Scale, rho: Array | None, adaptive: bool) -> Arra
 
 def adapted(term: Term, scale: Scale, rho: Array, old: Mark, new: Mark) -> Array:
     """Move ρ halfway, on a log scale, to the curvature ‖Δλ‖/‖Δz‖ met since the last mark."""
-    eps = jnp.finfo(rho.dtype).eps
     if _by_entry(term):
-        ratio = _curvature(term, scale, new.point) / rho
-    else:
-        axis = 0 if _by_column(term) else (0, 1)
-        # Once the changes sink to rounding error, their ratio tends to 1 and not to noise.
-        floor = (100 * eps) ** 1.5 * _squares(new.point, axis) + (100 * eps) ** 1.5 * _squares(
-            new.slope / rho, axis
-        )
-        floor += _squares(eps * scale.size, axis) * eps**2 + jnp.finfo(rho.dtype).tiny ** 0.5
-        moved = _squares(new.point - old.point, axis) + floor
-        ratio = jnp.sqrt((_squares((new.slope - old.slope) / rho, axis) + floor) / moved)
-    rho *= jnp.sqrt(jnp.clip(ratio, _LARGEST_MOVE**-2, _LARGEST_MOVE**2))
-    # On the states, too large a ρ would magnify their rounding into the multipliers.
-    rise = jnp.clip(1e-3 * scale.size / (eps * scale.level), 1, eps**-0.4)
-    rise = 1 / eps if term.on == "innovations" else rise
-    if not _by_entry(term):
-        lowest, highest = (_per_group(term, scale.curvature * f) for f in (eps**0.6, rise))
-        rho = jnp.clip(rho, lowest, highest)
-    return _at_least_convex(term, rho)
+        return _halfway(rho, _curvature(term, scale, new.point) / rho)
+    info, axis = jnp.finfo(rho.dtype), 0 if _by_column(term) else (0, 1)
+    moved, pushed = _squares(new.point - old.point, axis), _squares(new.slope - old.slope, axis)
+    # Once the changes sink to rounding error, this makes their ratio tend to 1 and not to noise.
+    floor = (100 * info.eps) ** 1.5 * _squares(jnp.abs(new.point) + jnp.abs(new.slope) / rho, axis)
+    floor += _squares(info.eps**2 * scale.size, axis) + info.tiny**0.5
+    rho = _halfway(rho, jnp.sqrt((pushed / rho**2 + floor) / (moved + floor)))
+
+    rise = 1 / info.eps
+    if term.on == "states":
+        # A large ρ magnifies the states' rounding into λ, so it must fall as λ comes to rest.
+        activity = linalg.safe_sqrt(pushed / len(new.point)) / (scale.curvature * scale.size)
+        rise = jnp.clip(1e-3 * scale.size / (info.eps * scale.level), 1, info.eps**-0.4)
+        rise = jnp.minimum(rise, jnp.maximum(activity / info.eps**0.6, 1e3))
+    lowest, highest = (_per_group(term, scale.curvature * f) for f in (info.eps**0.6, rise))
+    return _at_least_convex(term, jnp.clip(rho, lowest, highest))
+
+
+def _halfway(rho: Array, ratio: Array) -> Array:
+    return rho * jnp.sqrt(jnp.clip(ratio, _LARGEST_MOVE**-2, _LARGEST_MOVE**2))
 
 
 def _squares(a: Array, axis: int | tuple[int, int]) -> Array:
