@@ -84,19 +84,10 @@ def _moments(
     """The E-step, from an expansion at the mode."""
     problem, _ = bounded(lower(build(raw), data, steps), expansion.squares)
     factor, path = laplace.gaussian_solve(problem, *laplace.taylor(problem, expansion.points), scan)
-    cov, mean = covariances(factor), path.states
-    if problem.others:
-        # A skewed posterior's mean is not its mode. With this shift, EM stops at the maximum of
-        # the Laplace evidence; without it, the offsets and the state's level drift apart.
-        skew = jax.grad(lambda at: -_spread_cost(problem, at, cov.states, cov.innovations))(path)
-        mean += kalman.solve(factor, skew)[0].states
+    cov = covariances(factor)
+    # With the mode for the mean, the offsets and the state's level would drift apart without end.
+    mean = path.states + laplace.mean_shift(problem, factor, path, cov).states
     return Moments(mean, cov.states, cov.lagged, expansion.squares)
-
-
-def _spread_cost(problem: Problem, path: Path, *covs: Array) -> Array:
-    """What the covariances of states and innovations add to the objective's mean, to second order."""
-    weights: Weights = laplace.taylor(problem, laplace.arguments(problem, path))[0]
-    return sum(map(trace_of_product, weights, covs), jnp.zeros((), problem.dtype)) / 2
 
 
 def _expected_loss(
@@ -124,7 +115,7 @@ def _expected_loss(
     inverse, log_volumes = _inverted(chain.noise_gain)
     path = path._replace(innovations=linalg.apply(inverse, surprise))
     total += jnp.sum(present[:, 0] * log_volumes)
-    total += _spread_cost(problem, path, moments.cov, spread(matmul(present, inverse), cov))
+    total += laplace.spread_cost(problem, path, moments.cov, spread(matmul(present, inverse), cov))
     if chain.start == "normal" and any(name.startswith("dynamics.initial") for name in raw):
         inverse, log_volumes = _inverted(chain.start_gain)
         path = path._replace(start=linalg.apply(inverse, surprise[:1]))

@@ -147,7 +147,7 @@ def _run(search: Search, evidence: Evidence, method: str, max_steps: int, tol: f
     evidence(search.x)
     if np.any(imprecise := evidence.status == Status.IMPRECISE):
         search.converged &= ~(np.any(imprecise) if evidence.pooled else imprecise)
-        return f"The noise fell to the size of rounding, as if the model fitted exactly. {Status.IMPRECISE.message}"
+        return f"The model may fit the data exactly. {Status.IMPRECISE.message}"
     if np.all(search.converged):
         return "The log evidence is at a maximum."
     failed = np.flatnonzero(~search.converged).tolist()

@@ -7,6 +7,7 @@ joint MAP of Gao et al., whose variances collapse.
 """
 
 import dataclasses
+from collections.abc import Container
 
 import jax
 import jax.numpy as jnp
@@ -35,12 +36,22 @@ def bounded(problem: Problem, squares: dict[str, Array]) -> tuple[Problem, Array
     return dataclasses.replace(problem, terms=tuple(terms)), constant
 
 
-def mean_square(term: Term, path: Path, cov: Covariances) -> Array:
-    """The posterior mean of the squared argument, `(N, D)`, kept above zero; one where absent."""
-    square = term.masked(term.argument(path) ** 2 + variances(term.matrix, getattr(cov, term.on)))
-    info = jnp.finfo(square.dtype)
-    floor = info.eps * jnp.mean(square, axis=0) + info.tiny**0.5
-    return jnp.where(presence(term, len(square)) > 0, jnp.maximum(square, floor), 1)
+def mean_squares(
+    problem: Problem, names: Container[str], path: Path, cov: Covariances, shift: Path | None = None
+) -> dict[str, Array]:
+    """The posterior means of the named terms' squared arguments: above zero, and one where absent.
+
+    `shift` is a small correction of the mean `path`, which is taken to first order.
+    """
+    squares, info = {}, jnp.finfo(problem.dtype)
+    for term in (term for term in problem.terms if term.name in names):
+        r = term.argument(path)
+        square = term.masked(r * r + variances(term.matrix, getattr(cov, term.on)))
+        if shift is not None:
+            square = jnp.maximum(square + 2 * r * term.change(shift), square / 10)
+        floor = info.eps * jnp.mean(square, axis=0) + info.tiny**0.5
+        squares[term.name] = jnp.where(presence(term, len(r)) > 0, jnp.maximum(square, floor), 1)
+    return squares
 
 
 def _bound(term: Term, square: Array, present: Array) -> tuple[Term, Array]:

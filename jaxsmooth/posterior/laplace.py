@@ -16,11 +16,11 @@ from jaxsmooth import kalman
 from jaxsmooth.core import linalg
 from jaxsmooth.core.derivatives import sparse_jvp
 from jaxsmooth.kalman import Factor, Path, Scan, Weights
-from jaxsmooth.kalman.moments import covariances, half_log_determinant
+from jaxsmooth.kalman.moments import Covariances, covariances, half_log_determinant, trace_of_product
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.posterior.bounds import BOUNDED, bounded, mean_square
+from jaxsmooth.posterior.bounds import BOUNDED, bounded, mean_squares
 from jaxsmooth.posterior.constants import left_out, on_innovations, presence
 from jaxsmooth.posterior.densities import LOG_TWO_PI
 from jaxsmooth.solvers.dispatch import is_imprecise
@@ -80,6 +80,24 @@ def gaussian_solve(
 ) -> tuple[Factor, Path]:
     factor = kalman.factorise(problem.chain, weights, scan)
     return factor, kalman.minimiser(factor, forces, problem.drift)
+
+
+def spread_cost(problem: Problem, path: Path, *covs: Array) -> Array:
+    """What the covariances of states and innovations add to the objective's mean, to second order."""
+    weights, _ = taylor(problem, arguments(problem, path))
+    return sum(map(trace_of_product, weights, covs), jnp.zeros((), problem.dtype)) / 2
+
+
+def mean_shift(problem: Problem, factor: Factor, path: Path, cov: Covariances) -> Path:
+    """The posterior's mean less its mode `path`, to first order in its skewness.
+
+    It is also how the determinant's dependence on the mode enters the evidence's derivatives, so an
+    update from moments that include it stops at a maximum of the Laplace evidence.
+    """
+    if not problem.others:
+        return problem.chain.zeros()
+    skew = jax.grad(lambda at: -spread_cost(problem, at, cov.states, cov.innovations))(path)
+    return kalman.minimiser(factor, skew)
 
 
 def find_mode(problem: Problem, start: Expansion, scan: Scan) -> Mode:
@@ -168,7 +186,8 @@ def _search(problem: Problem, start: Expansion, scan: Scan) -> tuple[Path, Expan
             done &= jnp.max(jnp.abs(dr)) <= 1e-3 * (1 + jnp.max(jnp.abs(r)))
         if squares:
             cov = covariances(factor)
-            new = {t.name: mean_square(t, path, cov) for t in problem.terms if t.name in squares}
+            shift = mean_shift(smooth, factor, path, cov)
+            new = mean_squares(problem, squares, path, cov, shift)
             for name, square in squares.items():
                 done &= jnp.mean(jnp.log(new[name] / square) ** 2) <= bound_tol**2
             squares = jax.tree.map(lambda a, b: jnp.where(done, a, b), squares, new)

@@ -16,7 +16,7 @@ from jaxsmooth.kalman import Scan
 from jaxsmooth.kalman.moments import covariances, variances
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties.term import Term
-from jaxsmooth.posterior.bounds import bounded, mean_square
+from jaxsmooth.posterior.bounds import bounded, mean_squares
 from jaxsmooth.posterior.laplace import Expansion, gaussian_solve
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
@@ -46,7 +46,7 @@ def closest_gaussian(problem: Problem, start: Expansion, scan: Scan) -> Gaussian
         cov = covariances(factor)
         new = [_site(t, t.argument(path), variances(t.matrix, getattr(cov, t.on))) for t in terms]
         sites = jax.tree.map(lambda a, b: a + _DAMPING * (b - a), sites, new)
-        squares = {t.name: mean_square(t, path, cov) for t in problem.terms if t.name in squares}
+        squares = mean_squares(problem, squares, path, cov)
         unit = jnp.ones_like(path.states[:1])
         now, then = (jnp.sqrt(variances(unit, a)) for a in (cov.states, before.cov))
         change = jnp.abs(path.states - before.mean) + jnp.abs(now - then)

@@ -1,0 +1,206 @@
+"""The statistical results of docs/learning.md and docs/uncertainty.md. It takes some minutes."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+
+import jaxsmooth as js
+from benchmarks.learning_models import BINS, DT, HISTORY, coleman_model
+from benchmarks.particle_smoother import backward_paths, particle_filter
+from jaxsmooth import Free, likelihoods, penalties
+from jaxsmooth.learning.fitting import fit
+from jaxsmooth.learning.parameters import free_fields
+from jaxsmooth.learning.tuning import tune
+from jaxsmooth.posterior import mixed_filter, simulate, uncertainty
+from jaxsmooth.recipes.learning import learning_curve
+
+
+def repeat(function, runs, seed=0):
+    """The stacked results of `function(key)`."""
+    compiled = jax.jit(function)
+    results = [compiled(key) for key in jax.random.split(jax.random.key(seed), runs)]
+    return jax.tree.map(lambda *rows: np.stack(rows), *results)
+
+
+def show(label, values):
+    print(f"- {label}: {np.mean(values):.3f} ± {np.std(values) / len(values) ** 0.5:.3f}", flush=True)
+
+
+def covered(bounds, x):
+    return jnp.mean((bounds[0] <= x) & (x <= bounds[1]))
+
+
+def with_dynamics(model, **fields):
+    return dataclasses.replace(model, dynamics=js.Dynamics(initial=js.StartFrom(0.0), **fields))
+
+
+def sparse_step(key, x):
+    """Equation (27) of Schamberg et al., with p = 0.9 and σ = 0.1."""
+    keys = jax.random.split(key)
+    size = 0.1 * 2 * jax.random.exponential(keys[0], x.shape)
+    return x + jnp.where(jax.random.bernoulli(keys[1], 0.9, x.shape), 0, size)
+
+
+def log_likelihood_of(y):
+    """Of trial n, under Schamberg's parameters."""
+    padded = jnp.pad(y["spikes"], ((0, 0), (4, 0)))
+    history = sum(weight * padded[:, 3 - m : -1 - m] for m, weight in enumerate(HISTORY))
+    exposure, counts = DT * jnp.exp(history - 3.5).sum(1), y["spikes"].sum(1)
+
+    def at(n, x):
+        choice = jax.nn.log_sigmoid((2 * y["correct"][n] - 1) * (1.75 * x - 1.417))
+        time = norm.logpdf(y["reaction_times"][n], 3.69 - 0.38 * x, 0.75**0.5)
+        return choice + time + 2.2 * counts[n] * x - exposure[n] * jnp.exp(2.2 * x)
+
+    return at
+
+
+def table_three(runs=500):
+    model = coleman_model(spike_gain=2.2)
+
+    def rmse(x, **estimates):
+        return {name: jnp.sqrt(jnp.mean((a.ravel() - x.ravel()) ** 2)) for name, a in estimates.items()}
+
+    def by_admm(model, y):
+        solution = js.smooth(model, y, js.ADMM())
+        return jnp.where(solution.converged, solution.states, jnp.nan)
+
+    def gaussian(key):
+        keys = jax.random.split(key, 3)
+        x, y = simulate(model, keys[0], 25, bins=BINS)
+
+        def propose(key, x):
+            return 0.99 * x + 0.1 + 0.03**0.5 * jax.random.normal(key, x.shape)
+
+        particles = particle_filter(keys[1], propose, log_likelihood_of(y), 25, 100)
+        paths = backward_paths(keys[2], particles, lambda a, b: -((a - 0.99 * b - 0.1) ** 2) / 0.06)
+        smoothed = mixed_filter(model, y).smoothed_states
+        return rmse(x, ADMM=by_admm(model, y), FIS=smoothed, SMC=paths.mean(1))
+
+    def sparse_data(key):
+        keys = jax.random.split(key)
+        return simulate(model, keys[0], states=jnp.cumsum(sparse_step(keys[1], jnp.zeros(50))), bins=BINS)
+
+    def sparse(key):
+        keys = jax.random.split(key)
+        x, y = sparse_data(keys[0])
+        particles = particle_filter(keys[1], sparse_step, log_likelihood_of(y), 50, 100)
+        smoothed = mixed_filter(with_dynamics(model, noise_cov=0.04), y).smoothed_states
+        paper, tuned = jax.lax.map(
+            lambda beta: by_admm(with_dynamics(model, penalty=penalties.L1(beta)), y), betas
+        )
+        return rmse(x, ADMM=paper, tuned=tuned, FIS=smoothed, SMC=particles.mean(1))
+
+    print(f"Schamberg's Table III: mean RMSE over {runs} runs")
+    for name, errors in repeat(gaussian, runs).items():
+        show(f"Gaussian state, {name}", errors)
+    x, y = repeat(sparse_data, 20, seed=1)
+    trials = [{name: a[i] for name, a in y.items()} for i in range(len(x))]
+    tuned = tune(with_dynamics(model, penalty=penalties.L1(Free(15.0))), trials, states=x)
+    betas = jnp.array([15.0, tuned.values["dynamics.penalty.beta"]])
+    print(f"- β tuned on 20 other runs: {betas[1]:.1f}")
+    for name, errors in repeat(sparse, runs).items():
+        show(f"sparse state, {name}", errors)
+
+
+def coleman_coverage(runs=500):
+    def one(key):
+        x, y = simulate(coleman_model(), key, 25, bins=BINS)
+        results = {"Laplace": uncertainty, "mixed filter": mixed_filter}
+        return {name: covered(f(coleman_model(), y).interval(), x) for name, f in results.items()}
+
+    print(f"Coleman's simulation: coverage of 95% bands over {runs} runs")
+    for name, shares in repeat(one, runs).items():
+        show(name, shares)
+
+
+def coleman_recovery(counts=(4, 16, 64)):
+    print("Coleman's simulation: estimates by EM, with standard errors")
+    _, y = repeat(functools.partial(simulate, coleman_model(), steps=25, bins=BINS), max(counts))
+    truth = {f.name: v for f, v in free_fields(coleman_model(mark=lambda value, _: Free(value)))}
+    model, fits = coleman_model(mark=lambda _, start: Free(start)), []
+    for count in counts:
+        fits.append(fit(model, [{n: a[i] for n, a in y.items()} for i in range(count)], method="em"))
+    print("| Value | Truth | " + " | ".join(f"{25 * count} trials" for count in counts) + " |")
+    for name, value in truth.items():
+        cells = (f"{np.round(f.values[name], 3)} ± {np.round(f.standard_errors[name], 3)}" for f in fits)
+        print(f"| {name} | {value} | {' | '.join(cells)} |", flush=True)
+
+
+def coleman_goodness(runs=20, trials=35):
+    _, y = repeat(functools.partial(simulate, coleman_model(), steps=trials, bins=BINS), runs)
+    print(f"Coleman's simulation, {trials} trials: runs of {runs} that the KS test rejects at 5%")
+    for lags in (4, 0):
+        measures = (y["correct"], np.exp(y["reaction_times"]), y["spikes"])
+        curves = learning_curve(*measures, chance=1 / (1 + np.exp(1.417)), history=lags)
+        found = [(c.ks.p_value < 0.05, len(c.ks.rescaled)) for c in curves]
+        many = [rejected for rejected, spikes in found if spikes >= 500]
+        print(f"- {lags} lags: {sum(r for r, _ in found)}; {sum(many)} of the {len(many)} with 500 spikes")
+
+
+def paper_update(model, y, shape, rounds=30, rho=10.0):
+    """Algorithm 1 of Gao et al., for a Q of this `shape` and a scalar R, both from 0.1."""
+    a, h = model.dynamics.transition, model.likelihood.matrix.array
+    q, r, weight = np.full(shape, 0.1), 0.1, model.priors[0].penalty.beta
+    w = dual = np.zeros((len(y), len(a)))
+    for _ in range(rounds):
+        both = {"y": likelihoods.Gaussian(r, matrix=js.PerStep(h)), "z": likelihoods.Gaussian(1 / rho)}
+        dynamics = dataclasses.replace(model.dynamics, noise_cov=q)
+        x = np.asarray(js.smooth(js.Model(dynamics, both), {"y": y, "z": w - dual}).states)
+        q = np.maximum(np.mean((x[1:] - x[:-1] @ a.T) ** 2, axis=0 if shape else None), 1e-12)
+        r = max(np.mean((y - np.einsum("npk,nk->np", h, x)) ** 2), 1e-12)
+        w = np.sign(x + dual) * np.maximum(np.abs(x + dual) - weight / rho, 0)
+        dual = dual + x - w
+    return q, r
+
+
+def gao(steps=400, noisy=(5, 30)):
+    """Section 4.1 leaves open whether noise drives the five nonzero states or all thirty."""
+    print(f"Gao's section 4.1 with T = {steps} and λ = 1: the truth is q = 0.01, r = 0.0001")
+    for active in noisy:
+        rng, a = np.random.default_rng(0), 0.9 * np.eye(30)
+        noise, h = np.where(np.arange(30) < active, 0.01, 0), rng.normal(size=(steps, 20, 30))
+        start = js.Normal(0.0, 0.05)
+        seen = likelihoods.Gaussian(1e-4, matrix=js.PerStep(h))
+        first = js.Normal(0.0, 0.05 * (np.arange(30) < 5))
+        _, y = simulate(js.Model(js.Dynamics(a, 0.0, noise, initial=first), seen), 0, steps)
+        shape = (30,) if active < 30 else ()
+        dynamics = js.Dynamics(a, noise_cov=Free(np.full(shape, 0.1)), initial=start)
+        unknown = likelihoods.Gaussian(Free(0.1), matrix=js.PerStep(h))
+        model = js.Model(dynamics, unknown, [js.StatePrior(penalties.L1(1.0))])
+        found = {
+            "the paper's update": paper_update(model, np.asarray(y), shape),
+            "fit": tuple(fit(model, y, tol=0.01).values.values()),
+        }
+        for name, (q, r) in found.items():
+            q = np.mean(np.ravel(q)[:active])
+            print(f"- {active} noisy states, {name}: q = {q:.3g}, r = {r:.3g}", flush=True)
+
+
+def resampling(runs=40, steps=200):
+    """Bands for an ℓ1 prior on the steps, when it is the truth and when the truth has a few jumps."""
+    print(f"Coverage of resampled 95% bands: {runs} runs of {steps} steps")
+    for label, likelihood in (("Gaussian", likelihoods.Gaussian()), ("Bernoulli", likelihoods.Bernoulli())):
+
+        @jax.jit
+        def coverage(key, beta, jumps, likelihood=likelihood):
+            keys = jax.random.split(key, 4)
+            model = js.Model(js.Dynamics(penalty=penalties.L1(beta), initial=js.Normal()), likelihood)
+            levels = jnp.repeat(1.5 * jax.random.normal(keys[0], (5, 1)), steps // 5, axis=0)
+            x = jnp.where(jumps, levels, simulate(model, keys[1], steps)[0])
+            result = uncertainty(model, simulate(model, keys[2], states=x)[1], draws=100, key=keys[3])
+            return jnp.where(result.status == 0, covered(result.interval(), x), jnp.nan)
+
+        for beta, jumps in ((5.0, False), (2.0, True), (5.0, True), (15.0, True)):
+            shares = [coverage(key, beta, jumps) for key in jax.random.split(jax.random.key(0), runs)]
+            show(f"{label}, {'four jumps' if jumps else 'Laplace steps'}, β = {beta:g}", np.array(shares))
+
+
+def run():
+    for study in (table_three, coleman_coverage, coleman_recovery, coleman_goodness, gao, resampling):
+        study()
+        print(flush=True)
