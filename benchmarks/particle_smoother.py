@@ -31,4 +31,6 @@ def backward_paths(key, particles, log_transition):
         return chosen, chosen
 
     inputs = (particles[:-1], jax.random.split(key, len(particles) - 1))
-    return jnp.vstack([jax.lax.scan(retreat, particles[-1], inputs, reverse=True)[1], particles[-1]])
+    return jnp.vstack(
+        [jax.lax.scan(retreat, particles[-1], inputs, reverse=True)[1], particles[-1]]
+    )

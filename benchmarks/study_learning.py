@@ -27,7 +27,9 @@ def repeat(function, runs, seed=0):
 
 
 def show(label, values):
-    print(f"- {label}: {np.mean(values):.3f} ± {np.std(values) / len(values) ** 0.5:.3f}", flush=True)
+    print(
+        f"- {label}: {np.mean(values):.3f} ± {np.std(values) / len(values) ** 0.5:.3f}", flush=True
+    )
 
 
 def covered(bounds, x):
@@ -63,7 +65,9 @@ def table_three(runs=500):
     model = coleman_model(spike_gain=2.2)
 
     def rmse(x, **estimates):
-        return {name: jnp.sqrt(jnp.mean((a.ravel() - x.ravel()) ** 2)) for name, a in estimates.items()}
+        return {
+            name: jnp.sqrt(jnp.mean((a.ravel() - x.ravel()) ** 2)) for name, a in estimates.items()
+        }
 
     def by_admm(model, y):
         solution = js.smooth(model, y, js.ADMM())
@@ -83,7 +87,9 @@ def table_three(runs=500):
 
     def sparse_data(key):
         keys = jax.random.split(key)
-        return simulate(model, keys[0], states=jnp.cumsum(sparse_step(keys[1], jnp.zeros(50))), bins=BINS)
+        return simulate(
+            model, keys[0], states=jnp.cumsum(sparse_step(keys[1], jnp.zeros(50))), bins=BINS
+        )
 
     def sparse(key):
         keys = jax.random.split(key)
@@ -124,10 +130,14 @@ def coleman_recovery(counts=(4, 16, 64)):
     truth = {f.name: v for f, v in free_fields(coleman_model(mark=lambda value, _: Free(value)))}
     model, fits = coleman_model(mark=lambda _, start: Free(start)), []
     for count in counts:
-        fits.append(fit(model, [{n: a[i] for n, a in y.items()} for i in range(count)], method="em"))
+        fits.append(
+            fit(model, [{n: a[i] for n, a in y.items()} for i in range(count)], method="em")
+        )
     print("| Value | Truth | " + " | ".join(f"{25 * count} trials" for count in counts) + " |")
     for name, value in truth.items():
-        cells = (f"{np.round(f.values[name], 3)} ± {np.round(f.standard_errors[name], 3)}" for f in fits)
+        cells = (
+            f"{np.round(f.values[name], 3)} ± {np.round(f.standard_errors[name], 3)}" for f in fits
+        )
         print(f"| {name} | {value} | {' | '.join(cells)} |", flush=True)
 
 
@@ -139,7 +149,9 @@ def coleman_goodness(runs=20, trials=35):
         curves = learning_curve(*measures, chance=1 / (1 + np.exp(1.417)), history=lags)
         found = [(c.ks.p_value < 0.05, len(c.ks.rescaled)) for c in curves]
         many = [rejected for rejected, spikes in found if spikes >= 500]
-        print(f"- {lags} lags: {sum(r for r, _ in found)}; {sum(many)} of the {len(many)} with 500 spikes")
+        print(
+            f"- {lags} lags: {sum(r for r, _ in found)}; {sum(many)} of the {len(many)} with 500 spikes"
+        )
 
 
 def paper_update(model, y, shape, rounds=30, rho=10.0):
@@ -148,7 +160,10 @@ def paper_update(model, y, shape, rounds=30, rho=10.0):
     q, r, weight = np.full(shape, 0.1), 0.1, model.priors[0].penalty.beta
     w = dual = np.zeros((len(y), len(a)))
     for _ in range(rounds):
-        both = {"y": likelihoods.Gaussian(r, matrix=js.PerStep(h)), "z": likelihoods.Gaussian(1 / rho)}
+        both = {
+            "y": likelihoods.Gaussian(r, matrix=js.PerStep(h)),
+            "z": likelihoods.Gaussian(1 / rho),
+        }
         dynamics = dataclasses.replace(model.dynamics, noise_cov=q)
         x = np.asarray(js.smooth(js.Model(dynamics, both), {"y": y, "z": w - dual}).states)
         q = np.maximum(np.mean((x[1:] - x[:-1] @ a.T) ** 2, axis=0 if shape else None), 1e-12)
@@ -184,23 +199,42 @@ def gao(steps=400, noisy=(5, 30)):
 def resampling(runs=40, steps=200):
     """Bands for an ℓ1 prior on the steps, when it is the truth and when the truth has a few jumps."""
     print(f"Coverage of resampled 95% bands: {runs} runs of {steps} steps")
-    for label, likelihood in (("Gaussian", likelihoods.Gaussian()), ("Bernoulli", likelihoods.Bernoulli())):
+    for label, likelihood in (
+        ("Gaussian", likelihoods.Gaussian()),
+        ("Bernoulli", likelihoods.Bernoulli()),
+    ):
 
         @jax.jit
         def coverage(key, beta, jumps, likelihood=likelihood):
             keys = jax.random.split(key, 4)
-            model = js.Model(js.Dynamics(penalty=penalties.L1(beta), initial=js.Normal()), likelihood)
+            model = js.Model(
+                js.Dynamics(penalty=penalties.L1(beta), initial=js.Normal()), likelihood
+            )
             levels = jnp.repeat(1.5 * jax.random.normal(keys[0], (5, 1)), steps // 5, axis=0)
             x = jnp.where(jumps, levels, simulate(model, keys[1], steps)[0])
-            result = uncertainty(model, simulate(model, keys[2], states=x)[1], draws=100, key=keys[3])
+            result = uncertainty(
+                model, simulate(model, keys[2], states=x)[1], draws=100, key=keys[3]
+            )
             return jnp.where(result.status == 0, covered(result.interval(), x), jnp.nan)
 
         for beta, jumps in ((5.0, False), (2.0, True), (5.0, True), (15.0, True)):
-            shares = [coverage(key, beta, jumps) for key in jax.random.split(jax.random.key(0), runs)]
-            show(f"{label}, {'four jumps' if jumps else 'Laplace steps'}, β = {beta:g}", np.array(shares))
+            shares = [
+                coverage(key, beta, jumps) for key in jax.random.split(jax.random.key(0), runs)
+            ]
+            show(
+                f"{label}, {'four jumps' if jumps else 'Laplace steps'}, β = {beta:g}",
+                np.array(shares),
+            )
 
 
 def run():
-    for study in (table_three, coleman_coverage, coleman_recovery, coleman_goodness, gao, resampling):
+    for study in (
+        table_three,
+        coleman_coverage,
+        coleman_recovery,
+        coleman_goodness,
+        gao,
+        resampling,
+    ):
         study()
         print(flush=True)

@@ -8,22 +8,19 @@ import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth import kalman
 from jaxsmooth.core import linalg
 from jaxsmooth.core.linalg import matmul, transpose
-from jaxsmooth.kalman import Path, Scan, Weights
-from jaxsmooth.kalman.moments import covariances, log_determinants, spread, trace_of_product
+from jaxsmooth.kalman import Scan
+from jaxsmooth.kalman.moments import covariances, log_determinants, spread
 from jaxsmooth.learning.fit_objective import Evidence, Raw
 from jaxsmooth.learning.fit_search import Search
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
-from jaxsmooth.model.problem import Problem
 from jaxsmooth.posterior import laplace
 from jaxsmooth.posterior.bounds import bounded
 from jaxsmooth.posterior.constants import left_out, on_innovations, presence

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxsmooth.batch.mapping import Stacked, map_trials
 from jaxsmooth.batch.trials import Group
+from jaxsmooth.core import compiling
 from jaxsmooth.kalman import Scan
 from jaxsmooth.learning.fit_search import COARSE, FINE, Resolution
 from jaxsmooth.learning.parameters import Parameters, with_values
@@ -181,7 +182,7 @@ def first_expansion(
     return laplace.first_expansion(problem)
 
 
-@jax.jit
+@compiling.jit
 def _beginnings(*arguments: Any) -> tuple[laplace.Expansion, Array]:
     def one(values: Raw, model: Model, data: dict[str, Data], steps: Array | None) -> Any:
         return first_expansion(values, model, data, steps), log_factorials(model, data)
@@ -198,7 +199,7 @@ def _with_gradient(loss: Loss) -> Callable[..., Any]:
     return evaluate
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+@functools.partial(compiling.jit, static_argnums=(0, 1, 2, 3, 4))
 def _mapped(
     function: Callable[..., Any], fields: Any, scan: Scan, chunk: int, mesh: Any, *arguments: Any
 ) -> Any:
@@ -208,18 +209,18 @@ def _mapped(
     return map_trials(one, *arguments, chunk=chunk, mesh=mesh)
 
 
-@jax.jit
+@compiling.jit
 def _where(which: Array, new: Any, old: Any) -> Any:
     return jax.vmap(lambda w, *trees: jax.tree.map(functools.partial(jnp.where, w), *trees))(
         which, new, old
     )
 
 
-@jax.jit
+@compiling.jit
 def _to_raw(parameters: Parameters, values: Raw) -> Raw:
     return jax.vmap(parameters.to_raw)(values)
 
 
-@jax.jit
+@compiling.jit
 def _to_values(parameters: Parameters, raw: Raw) -> Raw:
     return jax.vmap(parameters.to_values)(raw)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth import kalman
-from jaxsmooth.core import linalg
+from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import describe, pytree, static
 from jaxsmooth.kalman import Path, Scan, moments
@@ -171,7 +171,7 @@ def uncertainty(
     return result
 
 
-@functools.partial(jax.jit, static_argnames=("method", "draws", "scan"))
+@functools.partial(compiling.jit, static_argnames=("method", "draws", "scan"))
 def _uncertainty(
     model: Model,
     series: dict[str, Any],
@@ -260,6 +260,6 @@ def _gaussian(
     )
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(compiling.jit, static_argnames="count")
 def _deviations(factor: kalman.Factor, key: Array, count: int) -> Array:
     return jax.vmap(moments.deviation, (None, 0))(factor, jax.random.split(key, count))

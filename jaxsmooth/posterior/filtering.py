@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth import kalman
-from jaxsmooth.core import linalg
+from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.markers import PerStep
 from jaxsmooth.core.pytree import describe, is_traced, pytree
 from jaxsmooth.kalman import Scan, moments
@@ -88,7 +88,7 @@ class _Step(NamedTuple):
     terms: tuple[Term, ...]
 
 
-@functools.partial(jax.jit, static_argnames="scan")
+@functools.partial(compiling.jit, static_argnames="scan")
 def _mixed_filter(model: Model, series: dict[str, Any], scan: Scan) -> Filtered:
     data = split_missing(series)
     problem = lower(model, data)

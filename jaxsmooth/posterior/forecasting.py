@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth.core import linalg
+from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.markers import PerStep, as_operator
 from jaxsmooth.core.pytree import describe, number_fields, pytree, static
 from jaxsmooth.kalman import Scan, moments
@@ -121,7 +121,7 @@ def forecast(
     return Forecast(uncertainty(model, as_given(model, series), **options), model, series, steps)
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@functools.partial(compiling.jit, static_argnames="steps")
 def _emitted(
     model: Model, series: dict[str, Array], key: Array, paths: Array, steps: int
 ) -> dict[str, Array]:

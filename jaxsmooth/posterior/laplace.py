@@ -16,7 +16,12 @@ from jaxsmooth import kalman
 from jaxsmooth.core import linalg
 from jaxsmooth.core.derivatives import sparse_jvp
 from jaxsmooth.kalman import Factor, Path, Scan, Weights
-from jaxsmooth.kalman.moments import Covariances, covariances, half_log_determinant, trace_of_product
+from jaxsmooth.kalman.moments import (
+    Covariances,
+    covariances,
+    half_log_determinant,
+    trace_of_product,
+)
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.problem import Problem

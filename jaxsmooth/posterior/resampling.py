@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.core import linalg
+from jaxsmooth.core import compiling, linalg
 from jaxsmooth.kalman import Path, Scan
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties import Quadratic, StudentT
@@ -44,7 +44,7 @@ def with_gaussian_data(problem: Problem, path: Path) -> Problem:
     return dataclasses.replace(problem, terms=tuple(terms))
 
 
-@functools.partial(jax.jit, static_argnames=("count", "scan"))
+@functools.partial(compiling.jit, static_argnames=("count", "scan"))
 def resample(
     problem: Problem, solver: Solver | None, key: Array, count: int, scan: Scan
 ) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.core import linalg
+from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.markers import as_operator, as_rows, entries, step_shape, without_free
 from jaxsmooth.core.pytree import is_traced, number_fields
 from jaxsmooth.kalman import Scan
@@ -154,7 +154,7 @@ def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[st
     return {name: jnp.full((steps, count), jnp.nan, dtype) for name, count in columns.items()}
 
 
-@functools.partial(jax.jit, static_argnames=("steps", "bins", "scan"))
+@functools.partial(compiling.jit, static_argnames=("steps", "bins", "scan"))
 def _simulate(
     model: Model, key: Array, states: Array | None, steps: int, bins: int, scan: Scan
 ) -> tuple[tuple[Array, Any], Array]:

@@ -16,6 +16,7 @@ from jax import Array
 from jaxsmooth.batch.mapping import map_trials
 from jaxsmooth.batch.reading import read
 from jaxsmooth.batch.trials import Group, group_blocks
+from jaxsmooth.core import compiling
 from jaxsmooth.core.markers import as_operator
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.kalman.moments import variances
@@ -218,7 +219,7 @@ def _fit_given(
     return fitted.model, np.full(len(data), fitted.converged)
 
 
-@jax.jit
+@compiling.jit
 def _estimates(*group: Any) -> dict[str, Array]:
     return map_trials(_estimate, *group, chunk=256)
 

@@ -18,7 +18,8 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxsmooth as js
 from jaxsmooth import likelihoods, penalties
-from jaxsmooth.posterior import densities, forecast, uncertainty
+from jaxsmooth.posterior import densities, forecast, simulate, uncertainty
+from tests.helpers import assert_ready_for_gpu
 
 N = 13
 
@@ -243,3 +244,13 @@ def test_bad_input_is_named():
 def test_a_posterior_with_no_mode_warns():
     with pytest.warns(js.ConvergenceWarning, match="minimum exists"):
         uncertainty(js.Model(js.Dynamics(), likelihoods.Bernoulli()), np.ones(5))
+
+
+def test_bands_and_the_gradient_of_the_evidence_lower_for_cuda():
+    model = js.Model(js.Dynamics(0.9, initial=js.Normal()), likelihoods.Poisson())
+
+    def evidence(model, y):
+        result = uncertainty(model, y)
+        return result.log_evidence, (result.cov, result.sample(0), simulate(model, 0, 7))
+
+    assert_ready_for_gpu(jax.grad(evidence, has_aux=True), model, np.ones(7), length=7)
