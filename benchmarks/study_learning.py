@@ -124,7 +124,7 @@ def coleman_coverage(runs=500):
         show(name, shares)
 
 
-def coleman_recovery(counts=(4, 16, 64)):
+def coleman_recovery(counts=(2, 8, 32)):
     print("Coleman's simulation: estimates by EM, with standard errors")
     _, y = repeat(functools.partial(simulate, coleman_model(), steps=25, bins=BINS), max(counts))
     truth = {f.name: v for f, v in free_fields(coleman_model(mark=lambda value, _: Free(value)))}

@@ -27,7 +27,7 @@ from jaxsmooth.posterior.constants import left_out, on_innovations, presence
 
 # EM crawls near the maximum, so it hands over to gradients once a step gains less than this.
 _SLOW = 1e-3
-_MOST_STEPS = 100
+_MOST_STEPS = 50
 
 _SINGULAR = (
     'method="em" needs process noise and a start whose covariances are invertible, and no prior on '

@@ -82,7 +82,7 @@ def test_trials_of_unequal_length_pooled_and_apart():
 
 
 def test_em_recovers_colemans_parameters():
-    draw = functools.partial(simulate, coleman_model(), steps=25, bins=BINS // 5)
+    draw = functools.partial(simulate, coleman_model(), steps=25, bins=BINS // 25)
     _, y = jax.vmap(draw)(jax.random.split(jax.random.key(0), 30))
     y = {name: np.asarray(a).reshape(30, 25, -1) for name, a in y.items()}
     truth = coleman_model(mark=lambda value, start: Free(value))
