@@ -17,6 +17,7 @@ from jaxsmooth.posterior.filtering import Filtered, mixed_filter
 from jaxsmooth.posterior.forecasting import Forecast, forecast
 from jaxsmooth.posterior.simulation import simulate
 from jaxsmooth.recipes.learning import LearningCurve, learning_curve
+from jaxsmooth.recipes.spectrogram import Spectrogram, spectrogram
 from jaxsmooth.recipes.tracking import Track, track
 from jaxsmooth.recipes.trend import Trend, trend_filter
 from jaxsmooth.smoothing import ConvergenceWarning, smooth
@@ -42,6 +43,7 @@ __all__ = [
     "OnlineEstimate",
     "PerStep",
     "Solution",
+    "Spectrogram",
     "StartFrom",
     "StatePrior",
     "Status",
@@ -59,6 +61,7 @@ __all__ = [
     "simulate",
     "smooth",
     "smooth_batch",
+    "spectrogram",
     "track",
     "trend_filter",
     "tune",

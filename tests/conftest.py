@@ -3,6 +3,7 @@
 import importlib.metadata
 import os
 import pathlib
+import sys
 
 import pytest
 
@@ -30,6 +31,13 @@ def data_dir():
     if not folder:
         pytest.skip("JAXSMOOTH_DATA is unset, so the real recordings cannot be found")
     return pathlib.Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -142,8 +142,10 @@ def assert_ready_for_gpu(function, *args, length):
     assert not [t for t in targets if "callback" in t or "lapack" in t]
     assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)\b", text)
     assert "xla_cpu" not in text
-    for bound in re.findall(r"\n\s*cond \{\n(.*?)\} do \{", text, re.S):
-        assert not {length - 1, length} & set(map(int, re.findall(r"dense<(\d+)>", bound)))
+    # A loop over time reads or writes one step of a whole series at a computed index.
+    for line in re.findall(r"stablehlo\.dynamic_(?:update_)?slice .*", text):
+        whole, *rest = (dims.split("x") for dims in re.findall(r"tensor<((?:\d+x)+)", line))
+        assert str(length) not in whole or str(length) in rest[0], line
     for line in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
         assert line.count("HIGHEST") == 2, line
     return text

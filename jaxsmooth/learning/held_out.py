@@ -62,7 +62,9 @@ def misfit(likelihood: Likelihood, data: Data, held: Array, states: Array) -> Ar
     (term,) = likelihood._terms(data, size, "")
     argument = term.argument(Path(**dict.fromkeys(Path._fields, states)))
     loss = term.function
-    assert isinstance(loss, Separable)
+    if not isinstance(loss, Separable):
+        (term,) = likelihood._terms(only(data, held), size, "")
+        return term.value(argument)
     losses = loss._losses(argument)
     if isinstance(loss, PoissonLoss):
         # Half the deviance, which unlike the loss does not cancel at large counts.

@@ -3,6 +3,16 @@
 from jaxsmooth.plot.learning import ks, learning_curve
 from jaxsmooth.plot.series import states, track, trend
 from jaxsmooth.plot.solver import convergence
+from jaxsmooth.plot.spectra import spectrogram
 from jaxsmooth.plot.tuning import tuning
 
-__all__ = ["convergence", "ks", "learning_curve", "states", "track", "trend", "tuning"]
+__all__ = [
+    "convergence",
+    "ks",
+    "learning_curve",
+    "spectrogram",
+    "states",
+    "track",
+    "trend",
+    "tuning",
+]

@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 
-# Degrees of freedom of the Student-t that keeps outliers from ruling the estimates.
-_DOF = 4.0
+# A Cauchy likelihood keeps outliers from ruling the estimates. Fitted to Gaussian noise, its scale
+# is this many standard deviations.
+_CAUCHY_SCALE = 0.612
 _MOST_CONTRASTS = 4_000
 
 
@@ -46,7 +47,7 @@ def noise_levels(
         for part in _contrasts(times, y, s, order)
     ]
     squares, of_fixes, of_motion, weights = np.concatenate([np.zeros((4, 0)), *parts], axis=1)
-    usable = squares > 0
+    usable = squares > (1e3 * np.finfo(float).eps * np.nanmax(np.abs(positions))) ** 2
     if not usable.any():  # too few fixes to tell, or fixes exactly on a polynomial
         size = float(np.nanmax(np.nanstd(positions, axis=0))) or 1.0
         return 1.0 if accuracy is not None else 1e-3 * size, agility or size / np.ptp(times) ** (
@@ -69,7 +70,8 @@ def noise_levels(
         grid = best + np.array(list(itertools.product(*ranges)))
         variances = (np.exp(fix) * of_fixes + np.exp(move) * of_motion for fix, move in grid)
         costs = [
-            weights @ (np.log(v) + (_DOF + 1) * np.log1p(squares / (_DOF * v))) for v in variances
+            weights @ (np.log(v) + 2 * np.log1p(squares / (_CAUCHY_SCALE**2 * v)))
+            for v in variances
         ]
         best = grid[int(np.argmin(costs))]
     return math.exp(best[0] / 2), math.exp(best[1] / 2)

@@ -29,6 +29,7 @@ from jaxsmooth.penalties.term import Term
 from jaxsmooth.solvers.scales import term_scales
 
 _MAX_ITERATIONS = 5_000
+_MAX_REFINEMENTS = 300
 _STEADY = 1e-3  # the relative change in a step below which it counts as the same step again
 
 
@@ -193,9 +194,10 @@ def _solve(
     def unfinished(carry: tuple[Any, ...]) -> Array:
         *_, error, before, count = carry
         stalled = (error >= before) & (error < goal**0.5)
-        return (count == 0) | ((error > goal) & ~stalled & (count < _MAX_ITERATIONS))
+        return (count == 0) | ((error > goal) & ~stalled & (count < limit))
 
-    relaxation = 1.6 if any(part.metric is r for part, r in zip(parts, rho, strict=True)) else 1.0
+    direct = not any(part.metric is r for part, r in zip(parts, rho, strict=True))
+    relaxation, limit = (1.0, _MAX_REFINEMENTS) if direct else (1.6, _MAX_ITERATIONS)
     zeros, endless = [jnp.zeros_like(shift) for shift in shifts], jnp.full((), jnp.inf, dtype)
     start = (
         problem.chain.zeros(),

@@ -1,0 +1,97 @@
+"""The public names and signatures, and the direction of imports."""
+
+import ast
+import dataclasses
+import enum
+import inspect
+import pathlib
+import re
+import subprocess
+import sys
+
+import jaxsmooth as js
+
+PACKAGE = pathlib.Path(js.__file__).parent
+LAYERS = "core plot kalman penalties likelihoods model solvers smoothing posterior online batch learning recipes"
+
+
+def public():
+    for module in (js, js.likelihoods, js.penalties, js.plot):
+        for name in module.__all__:
+            if not inspect.ismodule(value := getattr(module, name)):
+                yield f"{module.__name__}.{name}", value
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def members(cls):
+    names = {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
+    names |= {
+        name
+        for base in cls.__mro__
+        if base.__module__.startswith("jaxsmooth")
+        for name in vars(base)
+    }
+    return sorted(name for name in names if not name.startswith("_"))
+
+
+def interface():
+    for name, value in public():
+        if isinstance(value, enum.EnumMeta):
+            yield from (f"{name}.{member.name} = {member.value}" for member in value)
+        elif not inspect.isclass(value):
+            yield name + signature(value)
+        elif issubclass(value, Exception):
+            yield name
+        else:
+            yield name + signature(value)
+            for member in members(value):
+                attribute = getattr(value, member, None)
+                yield f"{name}.{member}" + (
+                    signature(attribute) if inspect.isroutine(attribute) else ""
+                )
+
+
+def test_the_interface_is_the_pinned_one():
+    """After adding to it: `python -m tests.test_interface > tests/public_interface.txt`."""
+    pinned = pathlib.Path(__file__).with_name("public_interface.txt").read_text().splitlines()
+    assert list(interface()) == pinned
+
+
+def test_every_public_name_has_its_own_docstring():
+    assert not [
+        n for n, value in public() if re.match(rf"$|{value.__name__}\(", value.__doc__ or "")
+    ]
+
+
+def test_imports_point_one_way():
+    rank = {name: i for i, name in enumerate(LAYERS.split())}
+    for path in PACKAGE.rglob("*.py"):
+        own = rank.get(path.relative_to(PACKAGE).parts[0].removesuffix(".py"), len(rank))
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsmooth"):
+                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert all(rank.get(target, len(rank)) <= own for target in targets), (
+                    path,
+                    targets,
+                )
+
+
+def test_importing_loads_no_extra_and_starts_no_backend():
+    code = (
+        "import sys, jax, jaxsmooth\n"
+        "assert not {'matplotlib', 'pandas', 'cvxpy', 'statsmodels'} & set(sys.modules)\n"
+        "assert not jax.config.jax_enable_x64\n"
+        "jax.config.update('jax_num_cpu_devices', 3)  # refused once a backend runs\n"
+    )
+    assert (
+        subprocess.run([sys.executable, "-W", "error", "-c", code], cwd=PACKAGE.parent).returncode
+        == 0
+    )
+
+
+if __name__ == "__main__":
+    print(*interface(), sep="\n")
