@@ -2,30 +2,22 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, logsumexp
 
 from jaxsmooth.core import linalg
-from jaxsmooth.core.markers import as_operator, as_rows, entries
+from jaxsmooth.core.markers import as_operator, as_rows
 from jaxsmooth.kalman import Path
 from jaxsmooth.learning.starts import noise_level
-from jaxsmooth.likelihoods import Binomial, Custom, NegativeBinomial, PointProcess
+from jaxsmooth.likelihoods import Custom, PointProcess, Poisson
 from jaxsmooth.likelihoods.base import Data, Likelihood
 from jaxsmooth.likelihoods.counts import PoissonLoss
 from jaxsmooth.likelihoods.gaussian import Residual
 from jaxsmooth.penalties import Quadratic, Quantile, QuantileHuber, StudentT
-from jaxsmooth.penalties.base import Penalty, Separable
-
-# Every so many blocks the cycle of folds skips one, so that no fold keeps in step with a season.
-_SKIP_EVERY = 23
+from jaxsmooth.penalties.base import Separable
+from jaxsmooth.posterior import constants, densities
 
 # A robust likelihood's residuals count in full up to this many deviations, and at most twice that.
 _OUTLIER = 2.5
-
-# The trapezoid rule in log |r| integrates densities of any width from 1e-7 to 1e7.
-_SPACING = 0.05
-_LOG_NODES = np.arange(-25, 20, _SPACING)
 
 
 def interleaved(observed: Array, folds: int, block: int) -> Array:
@@ -35,7 +27,9 @@ def interleaved(observed: Array, folds: int, block: int) -> Array:
     """
     rank = jnp.cumsum(observed) - 1
     turn = (rank - 1) // block
-    fold = (turn + (turn // _SKIP_EVERY if folds > 2 else 0)) % folds
+    # The cycle skips a fold at ever longer intervals, so that none keeps in step with a season.
+    skipped = jnp.sqrt(jnp.maximum(turn, 0)).astype(turn.dtype) if folds > 2 else 0
+    fold = (turn + skipped) % folds
     inner = observed & (rank > 0) & (rank < rank[-1])
     return inner & (fold == jnp.arange(folds)[:, None])
 
@@ -49,8 +43,7 @@ def only(data: Data, steps: Array) -> Data:
 def has_density(likelihood: Likelihood) -> bool:
     """Whether `normaliser` knows what makes the loss a negative log-density."""
     if isinstance(likelihood, Residual):
-        penalty = likelihood.penalty
-        return isinstance(penalty, Separable) and not penalty.is_constraint
+        return densities.has_density([likelihood.penalty])
     return not isinstance(likelihood, Custom)
 
 
@@ -75,22 +68,15 @@ def misfit(likelihood: Likelihood, data: Data, held: Array, states: Array) -> Ar
 
 def normaliser(likelihood: Likelihood, data: Data, held: Array, states: int) -> Array:
     """What `misfit` lacks of the negative log-density, up to a term in the data alone."""
-    y, observed = only(data, held)
-    each = jnp.zeros_like(y)
-    if isinstance(likelihood, Residual):
-        whitener = likelihood._whiten(Data(y, observed), states).whitener
-        each = _log_partition(likelihood.penalty, y.dtype) - jnp.log(linalg.diagonal(whitener))
-    elif isinstance(likelihood, NegativeBinomial):
-        r = entries(likelihood.dispersion)
-        each = gammaln(r) - gammaln(y + r)
-    elif isinstance(likelihood, Binomial):
-        n = entries(likelihood.trials)
-        each = gammaln(n - y + 1) - gammaln(n + 1)
-    elif isinstance(likelihood, PointProcess):
-        effect = likelihood._history_effect(data.values)
-        total = jnp.sum(jnp.where(data.observed, jnp.exp(effect), 0), axis=1, keepdims=True)
-        each = y * (jnp.log(jnp.where(total > 0, total, 1)) - effect)
-    return jnp.sum(jnp.where(observed, each, 0))
+    test = only(data, held)
+    if isinstance(likelihood, Poisson):  # the deviance has it all
+        return jnp.zeros((), data.values.dtype)
+    if not isinstance(likelihood, PointProcess):
+        return constants._of_likelihood(likelihood, test, states)
+    # The deviance has the log of each step's whole exposure, and the density that of each bin.
+    effect = likelihood._history_effect(data.values)
+    total = jnp.sum(jnp.where(data.observed, jnp.exp(effect), 0), axis=1, keepdims=True)
+    return jnp.sum(test.values * (jnp.log(jnp.where(total > 0, total, 1)) - effect))
 
 
 def _residual_misfit(likelihood: Residual, data: Data, held: Array, states: Array) -> Array:
@@ -118,13 +104,3 @@ def _tamed(residual: Array, limit: Array) -> Array:
     limit = jnp.where(limit > 0, limit, 1)
     safe = jnp.where(far, residual, 1)
     return jnp.where(far, limit * (2 * jnp.sign(safe) - limit / safe), residual)
-
-
-def _log_partition(penalty: Penalty, dtype: jnp.dtype) -> Array:
-    """log ∫ exp(−loss(r)) dr, for each entry that has parameters of its own."""
-    assert isinstance(penalty, Separable)
-    if isinstance(penalty, Quadratic):
-        return jnp.log(2 * np.pi / jnp.asarray(entries(penalty.beta), dtype)) / 2
-    logs = np.tile(_LOG_NODES, 2).astype(dtype)[:, None, None]
-    nodes = np.exp(logs) * np.repeat([1, -1], len(_LOG_NODES)).astype(dtype)[:, None, None]
-    return logsumexp(logs - jax.vmap(penalty._losses)(nodes), axis=0) + float(np.log(_SPACING))

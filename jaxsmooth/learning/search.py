@@ -64,6 +64,7 @@ class Search:
     """One minimisation. It keeps every point visited, and the best."""
 
     objective: Objective
+    optimizer: Any
     max_steps: int
     tol: float
     bar: Any
@@ -71,12 +72,15 @@ class Search:
     def __post_init__(self) -> None:
         self.visited: list[tuple[float, dict[str, np.ndarray]]] = []
         self.separable = len(self.objective.per_trial) == len(self.objective.fields)
-        self.best = self._evaluate(self.objective.zeros(), True)
+        self.only_scalar_scales = all(
+            f.is_scale and self.objective.origin[f.name].size == 1 for f in self.objective.fields
+        )
+        self.best = self._evaluate(self.objective.zeros(), self.optimizer is not None)
 
-    def run(self, optimizer: Any) -> Ending:
+    def run(self) -> Ending:
         try:
-            if optimizer is not None:
-                return self._follow(optimizer)
+            if self.optimizer is not None:
+                return self._follow(self.optimizer)
             self._sweep_all()
             return self._descend()
         except _OutOfSteps:
@@ -130,38 +134,47 @@ class Search:
 
     def _sweep(self, field: FreeField, halvings: int) -> None:
         """Multiply a field by powers of 4, up and down, while either way holds promise."""
-        name, apart = field.name, field.name in self.objective.per_trial
-        raw = self.objective.origin[name]
-        direction = np.eye(raw.shape[-1]) if field.is_matrix(raw) else 1.0
+        apart, centre = field.name in self.objective.per_trial, self.best.offsets
 
         def pooled(shares: np.ndarray) -> np.ndarray:
             return shares if apart else np.sum(shares, keepdims=True)
 
-        def visit(centre: Offsets, distance: float) -> np.ndarray:
-            moved = centre | {name: centre[name] + distance * direction}
-            return pooled(self._visit(moved, apart, differentiate=False).at.losses)
-
-        centre = self.best.offsets
         rays = {sign: [pooled(self.best.at.losses)] for sign in (1, -1)}
         for stride in range(1, _LONGEST_SWEEP + 1):
             for sign, ray in rays.items():
                 best = (pooled(self.best.at.losses), pooled(self.best.at.sizes))
                 if len(ray) == stride and _promising(np.array(ray), *best):
-                    ray.append(visit(centre, sign * stride * _STRIDE))
+                    ray.append(
+                        pooled(self._scaled(centre, field, sign * stride * _STRIDE).at.losses)
+                    )
         for halving in range(1, halvings + 1):
-            centre = self.best.offsets
-            for sign in (1, -1):
-                visit(centre, sign * _STRIDE / 2**halving)
+            self._either_side(field, _STRIDE / 2**halving)
+
+    def _either_side(self, field: FreeField, distance: float) -> None:
+        centre = self.best.offsets
+        for sign in (1, -1):
+            self._scaled(centre, field, sign * distance)
+
+    def _scaled(self, centre: Offsets, field: FreeField, distance: float) -> Point:
+        """Try `centre` with all of one field multiplied by exp(`distance`)."""
+        raw = self.objective.origin[field.name]
+        direction = np.eye(raw.shape[-1]) if field.is_matrix(raw) else 1.0
+        moved = centre | {field.name: centre[field.name] + distance * direction}
+        return self._visit(moved, field.name in self.objective.per_trial, differentiate=False)
 
     def _descend(self) -> Ending:
         """Rprop: each offset's step grows while its gradient keeps its sign, and halves if not."""
-        if len(self.visited) > 1:
-            self.best = self._evaluate(self.best.offsets, True)
+        self.best = self._evaluate(self.best.offsets, True)
+        patience = (
+            _PATIENCE // 2 if sum(x.size for x in self.best.offsets.values()) == 1 else _PATIENCE
+        )
         point, failures, record = self.best, 0, [self.best.loss]
         steps = {name: np.full(x.shape, _FIRST_STEP) for name, x in point.offsets.items()}
         signs = {name: np.zeros(x.shape) for name, x in point.offsets.items()}
         while True:
             if not _is_finite(point):
+                if self.only_scalar_scales and np.isfinite(point.loss):
+                    return self._bisect()
                 failures += 1
                 if failures == _MOST_FAILURES or not _is_finite(self.best):
                     return NOT_FINITE
@@ -180,10 +193,21 @@ class Search:
                 # At a kink the gradient never vanishes, but a scale need not be known to 1%.
                 open_ = field.is_real | (steps[name] > 10 * self.tol**0.5)
                 expected += np.sum(np.abs(gradient[name]) * steps[name] * open_)
-            if expected <= self.tol * self.best.size or self._stalled(record, _PATIENCE):
+            if expected <= self.tol * self.best.size or self._stalled(record, patience):
                 return SETTLED
             point = self._visit(moved, self.separable)
             record.append(self.best.loss)
+
+    def _bisect(self) -> Ending:
+        """Finish by the loss alone: in float32 a very stiff model may have no usable gradient."""
+        distance = _STRIDE / 4
+        while distance > _STRIDE / 20:
+            before = self.best.loss
+            for field in self.objective.fields:
+                self._either_side(field, distance)
+            if before - self.best.loss <= self.tol * self.best.size:
+                distance /= 2
+        return SETTLED
 
     def _follow(self, optimizer: Any) -> Ending:
         """The steps of the user's optax optimiser, from the start."""

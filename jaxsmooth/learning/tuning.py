@@ -178,9 +178,9 @@ class _Run:
 
     def minimise(self, objective: Objective, label: str) -> _Stage:
         with progress_bar(None, label, "step", self.progress) as bar:
-            search = Search(objective, self.max_steps, self.tol, bar)
+            search = Search(objective, self.optimizer, self.max_steps, self.tol, bar)
             self._refuse_invalid(search.best.at.status, objective.solver)
-            ending = search.run(self.optimizer)
+            ending = search.run()
         best, solver = search.best, objective.solver
         statuses = {Status(code) for code in best.at.status.tolist()} - {Status.CONVERGED}
         if isinstance(solver, ADMM) and solver.gradient == "unrolled":

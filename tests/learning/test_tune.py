@@ -1,6 +1,5 @@
 """`tune` on Gaussian models, which compile quickly and have dense answers."""
 
-import dataclasses
 import os
 import subprocess
 import sys
@@ -13,10 +12,10 @@ import pytest
 from scipy import optimize
 
 import jaxsmooth as js
-from jaxsmooth import Free, likelihoods, penalties
+from jaxsmooth import Free, likelihoods, penalties, tune
 from jaxsmooth.learning import search
-from jaxsmooth.learning.tuning import tune
 from jaxsmooth.plot.tuning import tuning
+from tests.helpers import assert_ready_for_gpu
 
 N, BETA = 120, "dynamics.penalty.beta"
 MASKS = (np.arange(N) % 3 == np.arange(3)[:, None]) & (np.arange(N) > 0)
@@ -128,6 +127,14 @@ def test_a_step_that_is_not_finite_leaves_the_best_values_so_far():
     assert variation(result) > 15 and not result.converged
 
 
+def test_a_scale_is_found_even_where_there_is_no_gradient():
+    def broken(solution, goal):
+        return roughness(solution, goal) + jnp.sqrt(0 * solution.states[0, 0])
+
+    result = tune(level(Free(1.0)), Y, loss=broken, states=goal(12))
+    assert variation(result) == pytest.approx(12, rel=0.03)
+
+
 def test_a_loss_that_is_never_finite_is_an_error():
     with pytest.raises(ValueError, match="not finite at any value"):
         tune(level(Free(1.0)), Y, loss=roughness, states=goal(5, floor=1e9))
@@ -234,23 +241,17 @@ def test_the_loss_and_gradient_lower_for_cuda(monkeypatch):
     caught = []
 
     def catch(self):
-        caught.append(dataclasses.replace(self.objective))
+        caught.append(self.objective)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(search.Search, "__post_init__", catch)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with pytest.raises(KeyboardInterrupt):
-        tune(level(Free(1.0), Free(1.0)), Y[:16])
-    evaluate = jax.jit(lambda x: tuple(caught[0].evaluate(x)))
-    text = jax.export.export(evaluate, platforms=["cuda"])(caught[0].zeros()).mlir_module()
-    assert "callback" not in text and "stablehlo.while" not in text
-    assert all(
-        "HIGHEST" in line
-        for line in text.splitlines()
-        if "dot_general" in line and "=" in line and 'loc("' not in line
-    )
+        tune(level(Free(1.0), Free(1.0)), Y[:37])
+    assert_ready_for_gpu(lambda x: tuple(caught[0].evaluate(x)), caught[0].zeros(), length=37)
 
 
+@pytest.mark.slow
 def test_trials_are_shared_among_devices():
     program = """
 import jax, numpy as np
