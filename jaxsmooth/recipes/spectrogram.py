@@ -1,12 +1,13 @@
 """`spectrogram`: Fourier coefficients that change over time, under a prior that makes them sparse."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, get_args
 
 import jax
 import numpy as np
 
+from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.core.markers import Free, PerStep
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.learning.tuning import tune
@@ -20,7 +21,7 @@ from jaxsmooth.recipes.spectrogram_grid import Grid, make_grid, positive
 from jaxsmooth.recipes.spectrogram_signal import condition
 from jaxsmooth.smoothing import smooth
 from jaxsmooth.solvers.options import ADMM
-from jaxsmooth.solvers.solution import Solution
+from jaxsmooth.solvers.solution import Solution, Status
 
 # Channels are solved together until they hold this many coefficients.
 _BATCH_COEFFICIENTS = 2**24
@@ -211,8 +212,15 @@ def _solved(
     problems: list[_Problem], grid: Grid, samples: int, solver: ADMM | None
 ) -> Iterator[dict[str, Any]]:
     """For each channel, its attributes of the `Spectrogram`."""
-    for problem in problems:
-        yield _attributes(problem, smooth(problem.model, problem.data, solver), grid, samples)
+    solutions: Sequence[Solution]
+    if len(problems) == 1:
+        solutions = [smooth(problems[0].model, problems[0].data, solver)]
+    else:
+        solutions = smooth_batch([p.model for p in problems], [p.data for p in problems], solver)
+        if np.any(solutions.status == Status.INTERRUPTED):
+            raise KeyboardInterrupt
+    for problem, solution in zip(problems, solutions, strict=True):
+        yield _attributes(problem, solution, grid, samples)
 
 
 def _attributes(problem: _Problem, solution: Solution, grid: Grid, samples: int) -> dict[str, Any]:
