@@ -9,9 +9,7 @@ import numpy as np
 
 import jaxsmooth as js
 from benchmarks.harness import figure, in_fresh_process, megabytes, row, seconds, timed
-from jaxsmooth import likelihoods, penalties
-from jaxsmooth.batch.smoothing import smooth_batch
-from jaxsmooth.online import FixedLagSmoother
+from jaxsmooth import FixedLagSmoother, likelihoods, penalties, smooth_batch
 
 TREND, POSITION = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[1.0, 0.0]])
 BETA = 2.0

@@ -1,6 +1,7 @@
 """How much memory a solve needs, read from shapes alone, and the refusal of one that cannot fit."""
 
 import contextlib
+import functools
 import math
 import os
 import pathlib
@@ -52,6 +53,7 @@ def footprint(problem: Problem, solver: Solver) -> Footprint:
     return Footprint(step * factor, step * rest + history)
 
 
+@functools.cache
 def host_bytes() -> float:
     """The memory of this machine, or of this container; infinite if the system does not say."""
     limits = [math.inf]

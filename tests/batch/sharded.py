@@ -1,7 +1,7 @@
 """A program for test_sharding.py: solve fixed problems on all devices, and save the results.
 
-python -m tests.batch.sharded FOLDER          one process with 3 devices
-python -m tests.batch.sharded FOLDER hosts    two processes; run it in new namespaces only
+python -m tests.batch.sharded FOLDER KIND          one process with 3 devices
+python -m tests.batch.sharded FOLDER KIND hosts    two processes; run it in new namespaces only
 """
 
 import socket
@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 import jaxsmooth as js
+from jaxsmooth import smooth_batch
 from jaxsmooth.batch.mapping import as_mesh, map_trials
-from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.batch.trials import group_trials
 from jaxsmooth.model.data import cast
 from jaxsmooth.smoothing import solve_data
@@ -31,6 +31,9 @@ def gaussian(beta=2.0):
     return js.Model(js.Dynamics(penalty=js.penalties.Quadratic(beta)), js.likelihoods.Gaussian())
 
 
+KINDS = {"gaussian": gaussian, "sparse": sparse}
+
+
 def save(path, kind):
     (group,) = group_trials(kind(), EQUAL)
 
@@ -43,21 +46,27 @@ def save(path, kind):
     np.savez(
         path,
         devices=jax.device_count(),
-        sparse=smooth_batch(sparse(), RAGGED, devices="all").states,
-        gaussian=smooth_batch(gaussian(), EQUAL, devices="all").states,
+        ragged=smooth_batch(kind(), RAGGED, devices="all").states,
+        equal=smooth_batch(kind(), EQUAL, devices="all").states,
         slope=jax.jit(jax.grad(size))(1.0),
+        tuned=tuned("all") if kind is sparse else np.nan,
     )
+
+
+def tuned(devices):
+    result = js.tune(gaussian(js.Free(1.0)), list(EQUAL), folds=2, devices=devices)
+    return float(result.model.dynamics.penalty.beta)
 
 
 def only_loopback():
     assert [name for _, name in socket.if_nameindex()] == ["lo"], "needs a namespace of its own"
 
 
-def launch(folder):
+def launch(folder, kind):
     only_loopback()
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
     socket.sethostname("localhost")  # Gloo listens on the address of the host's name
-    command = [sys.executable, "-m", "tests.batch.sharded", folder]
+    command = [sys.executable, "-m", "tests.batch.sharded", folder, kind]
     hosts = [subprocess.Popen([*command, rank]) for rank in "01"]
     try:
         return any([host.wait(timeout=400) for host in hosts])
@@ -66,9 +75,9 @@ def launch(folder):
             host.kill()
 
 
-def main(folder, role="alone"):
+def main(folder, kind, role="alone"):
     if role == "hosts":
-        return launch(folder)
+        return launch(folder, kind)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 3 if role == "alone" else 1)
@@ -81,7 +90,7 @@ def main(folder, role="alone"):
             coordinator_bind_address=COORDINATOR,
             cluster_detection_method="deactivate",
         )
-    save(f"{folder}/{role}.npz", sparse if role == "alone" else gaussian)
+    save(f"{folder}/{role}.npz", KINDS[kind])
     return 0
 
 

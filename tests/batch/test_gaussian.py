@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import jaxsmooth as js
-from jaxsmooth import likelihoods, penalties
+from jaxsmooth import likelihoods, penalties, smooth_batch
 from jaxsmooth.batch import kernels
-from jaxsmooth.batch.smoothing import smooth_batch
 from tests import reference
 
 RNG = np.random.default_rng(0)

@@ -13,6 +13,9 @@ from tests import reference
 from tests.batch import sharded
 
 NAMESPACES = ["unshare", "--map-root-user", "--net", "--uts"]
+EACH_KIND = pytest.mark.parametrize(
+    "kind", ["gaussian", pytest.param("sparse", marks=pytest.mark.slow)]
+)
 
 
 def run(prefix, *arguments):
@@ -31,26 +34,30 @@ def run(prefix, *arguments):
 def check(path, devices, kind):
     found = np.load(path)
     assert found["devices"] == devices
-    for name, ys in (("sparse", sharded.RAGGED), ("gaussian", sharded.EQUAL)):
+    for name, ys in (("ragged", sharded.RAGGED), ("equal", sharded.EQUAL)):
         for states, y in zip(found[name], ys, strict=True):
-            expected = reference.solve(getattr(sharded, name)(), y).states
+            expected = reference.solve(kind(), y).states
             np.testing.assert_allclose(states[: len(y)], expected, atol=1e-4)
     up, down = (
         sum((reference.solve(kind(beta), y).states ** 2).sum() for y in sharded.EQUAL)
         for beta in (1.001, 0.999)
     )
     np.testing.assert_allclose(found["slope"], (up - down) / 0.002, rtol=1e-3)
+    if kind is sharded.sparse:
+        np.testing.assert_allclose(found["tuned"], sharded.tuned(None), rtol=1e-4)
 
 
-def test_three_devices(tmp_path):
-    run([], tmp_path)
-    check(tmp_path / "alone.npz", 3, sharded.sparse)
+@EACH_KIND
+def test_three_devices(tmp_path, kind):
+    run([], tmp_path, kind)
+    check(tmp_path / "alone.npz", 3, sharded.KINDS[kind])
 
 
-def test_two_processes_on_loopback(tmp_path):
+@EACH_KIND
+def test_two_processes_on_loopback(tmp_path, kind):
     tools = shutil.which("unshare") and shutil.which("ip")
     if not tools or subprocess.run([*NAMESPACES, "true"], capture_output=True).returncode:
         pytest.skip("cannot make a network namespace with only loopback (needs unshare and ip)")
-    run(NAMESPACES, tmp_path, "hosts")
+    run(NAMESPACES, tmp_path, kind, "hosts")
     for rank in "01":
-        check(tmp_path / f"{rank}.npz", 2, sharded.gaussian)
+        check(tmp_path / f"{rank}.npz", 2, sharded.KINDS[kind])

@@ -1,19 +1,18 @@
 """`smooth_batch` against cvxpy and against one trial at a time."""
 
 import dataclasses
-import re
 
 import jax
 import numpy as np
 import pytest
 
 import jaxsmooth as js
-from jaxsmooth import likelihoods, penalties
+from jaxsmooth import likelihoods, penalties, smooth_batch
 from jaxsmooth.batch import kernels
 from jaxsmooth.batch.mapping import Stacked
-from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.batch.trials import group_trials
 from tests import reference
+from tests.helpers import assert_ready_for_gpu
 
 STEPS = 24
 
@@ -82,7 +81,8 @@ def test_lengths_5_17_and_40_under_group_and_nuclear_priors(compilations):
         assert np.isnan(result.states[i, len(y) :]).all()
 
 
-def test_each_trial_has_its_own_model_and_warm_start():
+@pytest.mark.parametrize("warm", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_each_trial_has_its_own_model_and_start(warm):
     rng = np.random.default_rng(2)
     ys = [{"hit": rng.integers(2, size=len(y)), "time": y} for y in ragged(1)]
     models = [
@@ -97,9 +97,9 @@ def test_each_trial_has_its_own_model_and_warm_start():
     for solution, model, y in zip(result, models, ys, strict=True):
         assert_optimal(solution, model, y, atol=1e-3)
     columns = {key: [y[key] for y in ys] for key in ys[0]}
-    again = smooth_batch(iter(models), columns, solver, init=result)
-    assert again.iterations.max() <= 10 < result.iterations.min()
+    again = smooth_batch(iter(models), columns, solver, init=result if warm else None)
     np.testing.assert_allclose(again.states, result.states, atol=1e-4)
+    assert not warm or again.iterations.max() <= 10 < result.iterations.min()
 
 
 def test_a_bad_member_leaves_the_other_seven_as_if_alone():
@@ -269,13 +269,9 @@ def test_tracing_is_refused_with_the_alternative():
 
 
 def test_the_chunk_lowers_for_cuda():
-    def text(steps):
-        (group,) = group_trials(total_variation(), walks(4, steps=steps))
-        kernel = kernels.jitted(kernels.any_model, False, scan="auto", mesh=None)
-        exported = jax.export.export(kernel, platforms=["cuda"])
-        return exported(group.model, group.data, None, None, None).mlir_module()
+    (group,) = group_trials(total_variation(), walks(4, steps=37))
 
-    module = text(13)
-    assert "callback" not in module
-    # A loop over time would compare its counter with the length.
-    assert not re.search(r"cond \{\s*\S+ = stablehlo.constant dense<13>", module)
+    def states(model, data):
+        return kernels.any_model(model, data, None, None, None, scan="auto", mesh=None).states
+
+    assert_ready_for_gpu(states, group.model, group.data, length=37)

@@ -1,15 +1,15 @@
 """The fixed-lag smoother against cvxpy on every prefix of the stream."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxsmooth as js
-from jaxsmooth import likelihoods, penalties
-from jaxsmooth.online import FixedLagSmoother
+from jaxsmooth import FixedLagSmoother, likelihoods, penalties
 from tests import reference
+from tests.helpers import assert_ready_for_gpu
 
 TREND = np.array([[1.0, 1.0], [0.0, 1.0]])
 POSITION = [[1.0, 0.0]]
@@ -66,6 +66,22 @@ def test_a_gaussian_model_gives_the_exact_fixed_lag_smoother(name, lag):
     assert_matches_prefixes(estimates.window, lambda _: GAUSSIAN[name], ys, max(first, 1), 1e-6)
 
 
+@given(st.integers(0, 1000), st.sampled_from([1e-6, 1.0, 1e6]))
+def test_random_gaussian_streams_are_exact_in_any_units(seed, unit):
+    rng = np.random.default_rng(seed)
+    transition, gain = TREND + 0.1 * rng.normal(size=(2, 2)), rng.normal(size=(2, 1))
+    ys = np.where((rng.random(14) < 0.3) & (np.arange(14) < 11), np.nan, walk(seed=seed))
+
+    def model(unit):
+        dynamics = js.Dynamics(transition, [0.1 * unit, 0.0], noise_gain=unit * gain)
+        return js.Model(dynamics, likelihoods.Gaussian(unit**2, matrix=POSITION))
+
+    window = stream(FixedLagSmoother(model(unit), 2), unit * ys).window[-1]
+    np.testing.assert_allclose(
+        window / unit, reference.solve(model(1.0), ys).states[-3:], atol=1e-5
+    )
+
+
 def test_correlated_noises_give_the_smoother_of_the_whole_prefix():
     model, ys = js.Model(js.Dynamics(0.9), likelihoods.Gaussian(cross_cov=0.6)), walk()
     windows = stream(FixedLagSmoother(model, 1), ys).window
@@ -107,7 +123,11 @@ def test_robust_tracking_with_lag_50_is_within_2_percent_of_the_batch_error():
     assert rmse(online, batch) < 0.02 * rmse(batch, truth)
 
 
-@pytest.mark.parametrize("solver", [js.InteriorPoint(), js.ADMM(tol=1e-7)], ids=repr)
+@pytest.mark.parametrize(
+    "solver",
+    [js.InteriorPoint(), pytest.param(js.ADMM(tol=1e-7), marks=pytest.mark.slow)],
+    ids=repr,
+)
 def test_sparse_steps_with_bounds_follow_the_batch_estimate(solver):
     rng = np.random.default_rng(3)
     ys = rng.poisson(np.repeat([2.0, 12.0, 0.2, 5.0, 20.0, 3.0], 15)).astype(float)
@@ -119,6 +139,26 @@ def test_sparse_steps_with_bounds_follow_the_batch_estimate(solver):
     estimates = stream(FixedLagSmoother(model, 20, solver), ys)
     assert_matches_prefixes(estimates.window[:22], lambda _: model, ys[:22], 19, 2e-3)
     assert rmse(estimates.lagged[20:], reference.solve(model, ys).states[:-20]) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("steps", "loss", "priors"),
+    [
+        (penalties.GroupL2(6.0, over="state"), penalties.Quadratic(), []),
+        (penalties.L1(4.0), penalties.StudentT(), []),
+        (penalties.L1(3.0), penalties.Huber(), [js.StatePrior.monotone()]),
+    ],
+    ids=["group", "student", "monotone"],
+)
+def test_other_markov_models_follow_the_batch_estimate(steps, loss, priors):
+    rng = np.random.default_rng(4)
+    truth = np.repeat(rng.uniform(2, 4, (10, 2)).cumsum(0), 15, axis=0)
+    ys = truth + rng.normal(size=truth.shape)
+    model = js.Model(js.Dynamics(penalty=steps), likelihoods.Robust(loss), priors)
+    online = stream(FixedLagSmoother(model, 30), ys).lagged[30:]
+    batch = js.smooth(model, ys).states[:-30]
+    assert rmse(online, batch) < 0.1 * rmse(batch, truth[:-30])
 
 
 def test_a_bad_sample_raises_plainly_and_counts_as_missing_under_jit():
@@ -165,9 +205,7 @@ def test_bad_lags_are_refused(lag, error):
 
 
 def test_update_lowers_for_cuda():
-    smoother = FixedLagSmoother(with_dynamics(penalty=penalties.L1()), 11)
-    update = jax.jit(lambda y: smoother.update(smoother.init(y), y)[0].arrival.root)
-    module = jax.export.export(update, platforms=["cuda"])(0.0).mlir_module()
-    assert "callback" not in module
-    assert not re.search(r"cond \{\s*\S+ = stablehlo.constant dense<13>", module)
-    assert all("HIGHEST" in line for line in re.findall(r"stablehlo.dot_general.*", module))
+    smoother = FixedLagSmoother(with_dynamics(penalty=penalties.L1()), 35)
+    assert_ready_for_gpu(
+        lambda y: smoother.update(smoother.init(y), y)[0].arrival.root, 0.0, length=37
+    )

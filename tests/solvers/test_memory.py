@@ -51,11 +51,11 @@ def test_the_estimate_is_within_a_factor_of_two_of_the_compiled_plan(model, solv
 
 
 def test_a_problem_that_cannot_fit_is_refused_with_its_size_and_the_remedy():
-    problem, _ = problem_of(dense(1000, penalties.Quadratic()), 10**7)
+    model, y = dense(1000, penalties.Quadratic()), np.zeros(10**7)
     with pytest.raises(
         MemoryError, match=r"10,000,000 steps of 1,000 .* \d+ TB.*diagonals.* pieces"
     ):
-        memory.refuse_if_too_large(problem, js.ADMM())
+        js.smooth(model, y)
 
 
 def test_the_same_size_with_diagonal_matrices_is_far_smaller():
