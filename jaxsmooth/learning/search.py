@@ -1,7 +1,8 @@
 """Minimise an `Objective`: sweep each scale over its decades, then follow the gradient.
 
 A held-out loss is flat far from its minimum and has kinks everywhere, so neither the size of its
-gradient nor a line search's test of curvature can be trusted. Sweeps and signs need neither.
+gradient nor a line search's test of curvature can be trusted. Sweeps and signs need neither,
+and a quasi-Newton method only finishes what they leave.
 """
 
 import dataclasses
@@ -82,7 +83,14 @@ class Search:
             if self.optimizer is not None:
                 return self._follow(self.optimizer)
             self._sweep_all()
-            return self._descend()
+            ending = self._descend()
+            fields, origin = self.objective.fields, self.objective.origin
+            coupled = (
+                len(fields) > 1 or fields[0].is_real or fields[0].is_matrix(origin[fields[0].name])
+            )
+            if ending.converged and coupled:
+                self._polish()
+            return ending
         except _OutOfSteps:
             return OUT_OF_STEPS
         except KeyboardInterrupt:
@@ -198,6 +206,28 @@ class Search:
             point = self._visit(moved, self.separable)
             record.append(self.best.loss)
 
+    def _polish(self) -> None:
+        """L-BFGS with backtracking, for valleys across the axes, in which signs stall."""
+        state, record, size = None, [self.best.loss], self.best.size or 1.0
+        while _is_finite(self.best) and not self._stalled(record, _PATIENCE // 2):
+            start = self.best
+            gradient = {n: g / size for n, g in self.objective.total(start.at.gradients).items()}
+            direction, slope, state = jax.device_get(_quasi_newton(gradient, start.offsets, state))
+            if not slope > 0:  # the curvature met was negative
+                direction, slope, state = jax.device_get(
+                    _quasi_newton(gradient, start.offsets, None)
+                )
+            if not slope > 0:
+                return
+            longest = max(np.max(np.abs(d)) for d in direction.values())
+            for length in min(1, 4 * _LONGEST_STEP / longest) / 5.0 ** np.arange(5):
+                self._visit({n: x - length * direction[n] for n, x in start.offsets.items()}, False)
+                if self.best is not start or length * slope < self.tol / 10:
+                    break
+            if self.best is start:
+                return
+            record.append(self.best.loss)
+
     def _bisect(self) -> Ending:
         """Finish by the loss alone: in float32 a very stiff model may have no usable gradient."""
         distance = _STRIDE / 4
@@ -250,6 +280,17 @@ def _promising(ray: np.ndarray, best: np.ndarray, size: np.ndarray) -> bool:
         level = np.ptp(tip, axis=0) < _NOTICEABLE * size / 10
         arrived = level & (np.ptp(ray, axis=0) > _NOTICEABLE * size)
     return not np.all(worse | arrived)
+
+
+@jax.jit
+def _quasi_newton(gradient: Offsets, offsets: Offsets, state: Any) -> tuple[Offsets, Any, Any]:
+    """The L-BFGS direction of ascent, the slope along it, and the memory for the next call."""
+    import optax
+
+    transform = optax.scale_by_lbfgs()
+    state = transform.init(offsets) if state is None else state
+    direction, state = transform.update(gradient, state, offsets)
+    return direction, sum(jnp.sum(direction[n] * g) for n, g in gradient.items()), state
 
 
 def _updater(optimizer: Any) -> Callable[..., tuple[Offsets, Any]]:

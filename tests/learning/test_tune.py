@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy import optimize
+from scipy import optimize, signal
 
 import jaxsmooth as js
 from jaxsmooth import Free, likelihoods, penalties, tune
@@ -80,6 +80,24 @@ def test_noise_and_weight_are_learned_together_in_any_units(unit):
     assert result.values[BETA] * cov == pytest.approx(beta, rel=0.1)
     assert result.loss == pytest.approx((1 + np.log(2 * np.pi * error * unit**2)) / 2, abs=3e-4)
     assert result.plot().get_xlabel() == "step"
+
+
+def test_it_follows_a_narrow_valley():
+    """Around a mean of 20, a change of the transition must be met by 20 times that in the drift."""
+    y = 20 + signal.lfilter([1], [1, -0.8], np.random.default_rng(5).normal(size=N))
+    y += np.random.default_rng(6).normal(size=N)
+
+    def error(values):
+        transition, mean = values
+        rows = (np.eye(N, k=1) - transition * np.eye(N))[:-1]
+        fits = (np.linalg.solve(np.diag(~m) + rows.T @ rows, ~m * (y - mean)) for m in MASKS)
+        return sum(np.sum((fit + mean - y)[m] ** 2) for fit, m in zip(fits, MASKS, strict=True))
+
+    best = optimize.minimize(error, [0.8, 20], method="Nelder-Mead")
+    model = js.Model(js.Dynamics(Free(0.3), Free()), likelihoods.Gaussian())
+    result = tune(model, y, folds=MASKS)
+    assert result.loss == pytest.approx(best.fun / MASKS.sum() / 2, rel=1e-4)
+    assert result.model.dynamics.transition == pytest.approx(best.x[0], abs=0.02)
 
 
 def test_known_states_are_matched_where_they_are_known():
