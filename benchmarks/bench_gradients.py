@@ -29,7 +29,6 @@ def robust_trend(beta):
 
 MODELS = {
     "total variation": ("gaussian", total_variation),
-    "Poisson total variation": ("poisson", lambda beta: total_variation(beta, "poisson")),
     "Huber ℓ1 trend": ("outliers", robust_trend),
 }
 
@@ -93,14 +92,17 @@ def beside_cvxpylayers(peers=PEERS):
         found = timing.result[1][1]
         return f"{np.linalg.norm(found - exact) / np.linalg.norm(exact):.0e}"
 
-    function = jax.jit(with_gradient(squared_error(total_variation, x, None)))
+    # At the default tolerance a few of the 600 jumps are in doubt, and with them the gradient in y.
+    function = jax.jit(
+        with_gradient(squared_error(total_variation, x, js.InteriorPoint(tol=1e-12)))
+    )
     ours = timed(lambda: function(*arguments))
     for name, options in peers.items():
         peer = with_gradient(layer_loss(x, options))
         peer = jax.jit(peer) if name == "Moreau" else peer  # diffcp cannot be compiled
         theirs = timed(lambda peer=peer: peer(*arguments), 5 if name == "Moreau" else 1)
         remarks = (
-            f"error of the gradient in y {error(ours)} against {error(theirs)}; "
+            f"ours at tol = 1e-12; error of the gradient in y {error(ours)} against {error(theirs)}; "
             f"first call {seconds(ours.first)} against {seconds(theirs.first)}"
         )
         problem = "Value and gradient, total variation, N = 1e4"
