@@ -33,15 +33,17 @@ def data_dir():
     return pathlib.Path(folder)
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    if pyplot := sys.modules.get("matplotlib.pyplot"):
-        pyplot.close("all")
-
-
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Each compiled kernel holds memory maps, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _tidy_up(request):
+    yield
+    if request.node.get_closest_marker("slow"):  # a full grid would exhaust them within one module
+        jax.clear_caches()
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -47,7 +47,7 @@ def random_model(structure, draw):
 def _build(structure, draw, unit):
     rng = np.random.default_rng([structure, draw])
     size, kind, loss, step, prior = describe(structure)
-    steps = 40 if step == "Nuclear" else 150
+    steps = 16 if step == "Nuclear" else 150
     channels = size if kind == "walk" else 1 + structure % min(size, 3)
     transition, gain = _dynamics(kind, size, rng)
     noise = rng.standard_t(3, (steps, gain.shape[1])) * (
@@ -76,8 +76,8 @@ def _build(structure, draw, unit):
         penalty = _penalty("Quadratic" if loss == "Gaussian" else loss, 1.0, rng)
         likelihood = likelihoods.Robust(penalty, (sigma * unit) ** 2, matrix=matrix * unit)
     y[rng.random(y.shape) < rng.uniform(0, 0.3)] = np.nan
-    start = rng.integers(steps - 20)
-    y[start : start + rng.integers(20)] = np.nan
+    start = rng.integers(steps * 5 // 6)
+    y[start : start + rng.integers(steps // 6)] = np.nan
 
     flat = kind in ("walk", "spline") and size < 4 and loss != "Bernoulli"
     spread = np.maximum(x.std(0), 1e-3 * np.abs(gain).max())

@@ -102,19 +102,10 @@ class HingeBarrier(Barrier):
         self.softness = softness / weight
 
     def start(self, r: Array, mu: Array) -> _HingeVariables:
-        # Exactly central if the softness is zero, and close to it otherwise.
-        y = (r - self.centre - self.softness * self.middle) / (
-            mu / self.half + self.softness * self.half / 2
-        )
-        root = jnp.hypot(1, y)
-        near = (1 + 1 / (root + jnp.abs(y))) / (1 + root)
-        headroom, legroom = (self.half * jnp.where(s, near, 2 - near) for s in (y > 0, y <= 0))
-        dual = self.middle + self.half * y / (1 + root)
-        above, below = mu / headroom, mu / legroom
-        short = r - self.centre - self.softness * dual - above + below
-        return _HingeVariables(
-            dual, headroom, legroom, above + jnp.maximum(short, 0), below + jnp.maximum(-short, 0)
-        )
+        room, middle = (jnp.broadcast_to(a, r.shape) for a in (self.half, self.middle))
+        beyond = r - self.centre - self.softness * middle
+        above, below = (mu / room + jnp.maximum(a, 0) for a in (beyond, -beyond))
+        return _HingeVariables(middle, room, room, above, below)
 
     def pairs(self, v: _HingeVariables) -> Pairs:
         return (v.headroom, v.above), (v.legroom, v.below)

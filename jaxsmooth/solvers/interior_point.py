@@ -98,7 +98,8 @@ class InteriorPointMethod(ScaledMethod):
                 target = jnp.clip(0.1 * (affine.decrement - affine.gap), target, affine.gap)
             target /= count
             second = self._products(affine.variables)
-            changes = jax.tree.map(lambda p, s: target - p - reach * s, products, second)
+            # The second-order term is damped where the affine step could not go far.
+            changes = jax.tree.map(lambda p, s: target - p - reach**0.5 * s, products, second)
             direction = self._direction(factor, state, changes)
             length = jnp.minimum(1, _TO_BOUNDARY * direction.reach)
         if any(isinstance(part, SmoothBarrier) for part in self.parts):
@@ -195,7 +196,7 @@ class InteriorPointMethod(ScaledMethod):
         path = kalman.minimiser(factor, problem.forces(problem.terms, pulls, path), problem.drift)
 
         entries = problem.length * sum(term.size for term in problem.terms)
-        mu = jnp.maximum(self.yardstick(path, {})[0], 1e-3 * self.energy()) / entries
+        mu = 0.3 * jnp.maximum(self.yardstick(path, {})[0], 1e-3 * self.energy()) / entries
         variables = tuple(part.start(part.term.argument(path), mu) for part in self.parts)
         unknown = jnp.full((), jnp.nan, problem.dtype)
         cold = State(path, variables, Progress(unknown, unknown, unknown), factor.determined)
