@@ -251,19 +251,19 @@ def _update(
     valid, row = checks.all_hold(conditions), jnp.minimum(state.taken, length - 1)
 
     def put(rows: Array, new: Array) -> Array:
-        return rows.at[row].set(new[0])
+        return jnp.where((jnp.arange(length) == row).reshape(-1, *[1] * (rows.ndim - 1)), new, rows)
 
     path = state.start.path
     state = OnlineState(
         jnp.minimum(state.taken + 1, length + 2),
         jax.tree.map(lambda a, y: put(a, jnp.where(valid, y, jnp.nan)), state.series, sample),
         [
-            put(a, jnp.where(valid, new, a[row]))
+            put(a, jnp.where(valid, new, a))
             for a, new in zip(state.varying, _varying(model), strict=True)
         ],
         state.arrival,
         state.start._replace(
-            path=path._replace(states=put(path.states, path.states[None, row - 1]))
+            path=path._replace(states=put(path.states, linalg.previous(path.states)))
         ),
     )
     problem = _problem(model, state)
