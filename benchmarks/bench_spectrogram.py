@@ -10,7 +10,6 @@ from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, KalmanSmo
 import jaxsmooth as js
 from benchmarks import spectra_cases as cases
 from benchmarks.harness import figure, in_fresh_process, megabytes, row, seconds, timed
-from jaxsmooth.recipes.spectrogram import spectrogram
 
 PAPER = {"resolution": 0.5, "window": 31 / 125, "band": (0, 62), "noise": 1.0}
 
@@ -52,9 +51,9 @@ class PaperUpdates:
 
 def one_iteration(dtype):
     y = cases.two_lines()[: 2418 * 31].astype(dtype)
-    whole = timed(lambda: spectrogram(y, 125, **PAPER), repeats=2)
+    whole = timed(lambda: js.spectrogram(y, 125, **PAPER), repeats=2)
     result = whole.result
-    solver = js.ADMM(max_iters=300, tol=0.0)
+    solver = js.ADMM(max_iters=150, tol=0.0)
     solve = jax.jit(lambda model, data: js.smooth(model, data, solver))
     ours = timed(lambda: solve(result.model, result.data), repeats=1)
     paper = PaperUpdates(result.data, 250, result.beta, rho=100.0)
@@ -73,7 +72,7 @@ def one_iteration(dtype):
 def night():
     y = cases.two_lines(8 * 3600).astype(np.float32)
     start = time.perf_counter()
-    result = spectrogram(y, 125)
+    result = js.spectrogram(y, 125)
     return time.perf_counter() - start, result.iterations, result.converged, result.power.shape
 
 

@@ -45,8 +45,8 @@ def default_beta(prior: Prior, grid: Grid, windows: float, timescale: float | No
         # Smoothing over ℓ windows leaves a variance of 1/(4 J ℓ), and β shrinks by β/J.
         return _THRESHOLD * math.sqrt(precision / (4 * _smoothing(grid, timescale)))
     # Smoothing over ℓ windows gives the dynamics' multipliers a variance of J ℓ/4, and at the
-    # solution β is their dual norm. Past a few times the signal's length, ℓ removes all the noise.
-    smoothing = min(_NOISE_AVERAGING * grid.period / grid.width, 4 * windows)
+    # solution β is their dual norm. An ℓ past the signal's length would only blur a short signal.
+    smoothing = min(_NOISE_AVERAGING * grid.period / grid.width, windows)
     spread = math.sqrt(precision * smoothing / 4)
     if prior == "group":
         return spread * math.sqrt(2 * windows)

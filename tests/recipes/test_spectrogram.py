@@ -9,7 +9,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxsmooth as js
-from jaxsmooth.recipes.spectrogram import spectrogram
+from jaxsmooth import spectrogram
 from tests import spectra_reference
 
 TIGHT = js.ADMM(tol=1e-9)

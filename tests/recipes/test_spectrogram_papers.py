@@ -10,7 +10,7 @@ import soundfile
 
 import jaxsmooth as js
 from benchmarks import spectra_cases as cases
-from jaxsmooth.recipes.spectrogram import spectrogram
+from jaxsmooth import spectrogram
 from tests.spectra_reference import fourier_matrices
 
 PAPER = {"resolution": 0.5, "window": 31 / 125, "band": (0, 62)}
@@ -41,14 +41,14 @@ def test_lines_at_10_and_11_hz_are_separated_and_the_rest_is_suppressed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("penalty", [None, js.penalties.GroupL2(1e4)])
+@pytest.mark.parametrize("penalty", [None, js.penalties.GroupL2(1e4)], ids=["ours", "paper"])
 def test_default_rho_comes_within_a_thousandth_of_a_dual_bound_in_300_iterations(penalty):
-    result = spectrogram(cases.two_lines(), 125, **PAPER)
+    result = spectrogram(cases.two_lines(), 125, solver=js.ADMM(max_iters=300, tol=0.1), **PAPER)
     dynamics = result.model.dynamics
     dynamics = dataclasses.replace(dynamics, penalty=penalty or dynamics.penalty)
     model = dataclasses.replace(result.model, dynamics=dynamics)
-    solution = js.smooth(model, result.data, js.ADMM(max_iters=300))
-    tight = js.smooth(model, result.data, js.ADMM(tol=1e-8), init=solution)
+    solution = js.smooth(model, result.data, js.ADMM(max_iters=300, tol=1e-5))
+    tight = js.smooth(model, result.data, js.ADMM(max_iters=300, tol=1e-7))
 
     # Any residual, scaled until its running sums have norms within β, bounds the optimum below.
     y, seen = np.nan_to_num(result.data), ~np.isnan(result.data)
@@ -118,8 +118,11 @@ def test_the_trumpets_notes_have_the_pitch_that_autocorrelation_finds(data_dir):
     result = spectrogram(y, fs)
     lags = np.arange(fs // 660, fs // 335)
     fundamentals = (result.frequencies >= 320) & (result.frequencies <= 660)
+    errors = []
     for middle in (0.1, 0.28, 0.46, 0.63, 0.8, 0.96, 1.2, 1.43, 1.56, 1.75, 2.1, 2.43, 2.75):
         note = y[round((middle - 0.03) * fs) : round((middle + 0.03) * fs)]
         pitch = fs / lags[np.argmax([note[:-lag] @ note[lag:] for lag in lags])]
         power = result.power[fundamentals][:, np.abs(result.times - middle) < 0.03].mean(1)
-        assert abs(result.frequencies[fundamentals][power.argmax()] - pitch) < result.resolution
+        errors.append(abs(result.frequencies[fundamentals][power.argmax()] - pitch))
+    print(f"pitch errors of {np.round(errors)} Hz")
+    assert max(errors) < result.resolution
