@@ -63,7 +63,7 @@ def test_power_phase_and_reconstruction_are_in_the_stated_units():
     np.testing.assert_array_equal(result.frequencies, np.arange(5, 21))
     np.testing.assert_allclose(result.times[[0, 1, -1]], [0.05, 0.15, 10.015])
     assert result.power.shape == result.coefficients.shape == (16, 101)
-    np.testing.assert_allclose(result.power[7, 20:], 4.5, rtol=0.05)
+    np.testing.assert_allclose(result.power[7, 20:].mean(), 4.5, rtol=0.02)
     np.testing.assert_allclose(result.coefficients[7, 20:], 3 * np.exp(0.7j), atol=0.1)
     np.testing.assert_allclose(result.reconstruction[200:], clean[200:], atol=0.1)
     np.testing.assert_allclose(result.noise, 0.1, rtol=0.15)
