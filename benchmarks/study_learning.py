@@ -141,7 +141,7 @@ def coleman_recovery(counts=(2, 8, 32)):
         print(f"| {name} | {value} | {' | '.join(cells)} |", flush=True)
 
 
-def coleman_goodness(runs=20, trials=35):
+def coleman_goodness(runs=10, trials=35):
     _, y = repeat(functools.partial(simulate, coleman_model(), steps=trials, bins=BINS), runs)
     print(f"Coleman's simulation, {trials} trials: runs of {runs} that the KS test rejects at 5%")
     for lags in (4, 0):
@@ -154,49 +154,53 @@ def coleman_goodness(runs=20, trials=35):
         )
 
 
-def paper_update(model, y, shape, rounds=30, rho=10.0):
-    """Algorithm 1 of Gao et al., for a Q of this `shape` and a scalar R, both from 0.1."""
-    a, h = model.dynamics.transition, model.likelihood.matrix.array
-    q, r, weight = np.full(shape, 0.1), 0.1, model.priors[0].penalty.beta
-    w = dual = np.zeros((len(y), len(a)))
+def paper_update(model, y, rounds=30, rho=10.0):
+    """Algorithm 1 of Gao et al., for Q = q B Bᵀ and R = r I, from q = r = 0.1."""
+    dynamics, h = model.dynamics, model.likelihood.matrix
+    q, r, threshold = 0.1, 0.1, model.priors[0].penalty.beta / rho
+    w = dual = np.zeros((len(y), h.array.shape[-1]))
     for _ in range(rounds):
-        both = {
-            "y": likelihoods.Gaussian(r, matrix=js.PerStep(h)),
-            "z": likelihoods.Gaussian(1 / rho),
-        }
-        dynamics = dataclasses.replace(model.dynamics, noise_cov=q)
-        x = np.asarray(js.smooth(js.Model(dynamics, both), {"y": y, "z": w - dual}).states)
-        q = np.maximum(np.mean((x[1:] - x[:-1] @ a.T) ** 2, axis=0 if shape else None), 1e-12)
-        r = max(np.mean((y - np.einsum("npk,nk->np", h, x)) ** 2), 1e-12)
-        w = np.sign(x + dual) * np.maximum(np.abs(x + dual) - weight / rho, 0)
+        both = {"y": likelihoods.Gaussian(r, matrix=h), "z": likelihoods.Gaussian(1 / rho)}
+        dynamics = dataclasses.replace(dynamics, penalty=penalties.Quadratic(1 / q))
+        solution = js.smooth(js.Model(dynamics, both), {"y": y, "z": w - dual})
+        x = np.asarray(solution.states)
+        q = max(np.mean(np.asarray(solution.innovations)[1:] ** 2), 1e-12)
+        r = max(np.mean((y - np.einsum("npk,nk->np", h.array, x)) ** 2), 1e-12)
+        w = np.sign(x + dual) * np.maximum(np.abs(x + dual) - threshold, 0)
         dual = dual + x - w
     return q, r
 
 
-def gao(steps=400, noisy=(5, 30)):
-    """Section 4.1 leaves open whether noise drives the five nonzero states or all thirty."""
+def gao(steps=500, noisy=(30, 5)):
+    """Section 4.1 leaves open whether noise drives all thirty states or the five nonzero ones."""
     print(f"Gao's section 4.1 with T = {steps} and λ = 1: the truth is q = 0.01, r = 0.0001")
     for active in noisy:
-        rng, a = np.random.default_rng(0), 0.9 * np.eye(30)
-        noise, h = np.where(np.arange(30) < active, 0.01, 0), rng.normal(size=(steps, 20, 30))
-        start = js.Normal(0.0, 0.05)
-        seen = likelihoods.Gaussian(1e-4, matrix=js.PerStep(h))
-        first = js.Normal(0.0, 0.05 * (np.arange(30) < 5))
-        _, y = simulate(js.Model(js.Dynamics(a, 0.0, noise, initial=first), seen), 0, steps)
-        shape = (30,) if active < 30 else ()
-        dynamics = js.Dynamics(a, noise_cov=Free(np.full(shape, 0.1)), initial=start)
-        unknown = likelihoods.Gaussian(Free(0.1), matrix=js.PerStep(h))
-        model = js.Model(dynamics, unknown, [js.StatePrior(penalties.L1(1.0))])
-        found = {
-            "the paper's update": paper_update(model, np.asarray(y), shape),
-            "fit": tuple(fit(model, y, tol=0.01).values.values()),
-        }
-        for name, (q, r) in found.items():
-            q = np.mean(np.ravel(q)[:active])
-            print(f"- {active} noisy states, {name}: q = {q:.3g}, r = {r:.3g}", flush=True)
+        rng, gain = np.random.default_rng(0), np.eye(30, active)
+        h, x = rng.normal(size=(steps, 20, 30)), np.zeros((steps, 30))
+        x[0, :5] = rng.normal(0, 0.2, 5)
+        for n in range(1, steps):
+            x[n] = 0.9 * x[n - 1] + gain @ rng.normal(0, 0.1, active)
+        y = np.einsum("npk,nk->np", h, x) + rng.normal(0, 0.01, (steps, 20))
+        precision = penalties.Quadratic(Free(10.0))
+        model = js.Model(
+            js.Dynamics(0.9, noise_gain=gain, penalty=precision, initial=js.Normal(0.0, 0.04)),
+            likelihoods.Gaussian(Free(0.1), matrix=js.PerStep(h)),
+            [js.StatePrior(penalties.L1(1.0))],
+        )
+        print(
+            "- {} noisy states, the paper's update: q = {:.3g}, r = {:.3g}".format(
+                active, *paper_update(model, y)
+            )
+        )
+        fitted = fit(model, y, tol=1e-3)
+        (beta, r), error = fitted.values.values(), fitted.standard_errors["likelihood.cov"]
+        print(
+            f"- {active} noisy states, fit: q = {1 / beta:.3g}, r = {r:.3g} ± {error:.1g}",
+            flush=True,
+        )
 
 
-def resampling(runs=40, steps=200):
+def resampling(runs=20, steps=200):
     """Bands for an ℓ1 prior on the steps, when it is the truth and when the truth has a few jumps."""
     print(f"Coverage of resampled 95% bands: {runs} runs of {steps} steps")
     for label, likelihood in (

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth.learning.fit_objective import Layout
+from jaxsmooth.learning.fit_objective import Layout, Raw
 from jaxsmooth.learning.fit_search import Search
 from jaxsmooth.learning.parameters import Parameters
 from jaxsmooth.model.description import Model
@@ -61,16 +61,17 @@ def diagnose(search: Search, layout: Layout) -> Diagnosis:
     def named(which: np.ndarray) -> tuple[str, ...]:
         return tuple(dict.fromkeys(np.array(layout.names)[np.any(which, axis=0)].tolist()))
 
+    level &= search.converged[:, None]
     idle = level & ~search.ever_curved
     on_ridge &= search.converged[:, None] | np.any(ridge & (np.abs(values) < 1e-2), 1)[:, None]
     return Diagnosis(errors, named(on_ridge | idle), named(level & ~idle))
 
 
 @jax.jit
-def _slopes(parameters: Parameters, raw: dict[str, jax.Array], directions: dict) -> dict:  # type: ignore[type-arg]
+def _slopes(parameters: Parameters, raw: Raw, directions: Raw) -> Raw:
     """The derivatives `(B, p, ...)` of the values along p directions."""
 
-    def along(raw: dict[str, jax.Array], direction: dict[str, jax.Array]) -> dict[str, jax.Array]:
+    def along(raw: Raw, direction: Raw) -> Raw:
         return jax.jvp(parameters.to_values, (raw,), (direction,))[1]
 
     return jax.vmap(jax.vmap(along, (None, 0)))(raw, directions)

@@ -103,6 +103,11 @@ class Evidence:
     ridge: float = 0.0
 
     def __post_init__(self) -> None:
+        if self.mesh is None:  # or else each step would send the data to the device again
+            self.groups = [
+                group._replace(model=jax.device_put(group.model), data=jax.device_put(group.data))
+                for group in self.groups
+            ]
         self.loss: Loss = negative_log_evidence
         self.trials = sum(len(group.indices) for group in self.groups)
         self.pooled = len(self.layout.zeros()) == 1

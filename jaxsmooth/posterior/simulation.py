@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.core import compiling, linalg
@@ -62,6 +63,8 @@ def simulate(
         states = jnp.asarray(as_array(states, "states"))
         if states.ndim not in (1, 2) or not states.size:
             raise ValueError(f"states must have shape (N,) or (N, K), but has {states.shape}.")
+        if not is_traced(states) and not np.all(np.isfinite(states)):
+            raise ValueError("states must be finite, but holds NaN or infinity.")
         dtype = states.dtype if states.dtype.kind == "f" else dtype
         steps, states = len(states), states.reshape(len(states), -1).astype(dtype)
     model = cast(without_free(model), dtype)
@@ -80,7 +83,8 @@ def predictor(likelihood: Likelihood, states: Array) -> Array:
 
 def as_given(model: Model, by_name: dict[str, Array]) -> Any:
     """Arrays by the names of the likelihoods, as the user's `y`: a single channel has no axis."""
-    arrays = [a[..., 0] if a.shape[-1] == 1 else a for a in map(by_name.get, model._likelihoods())]  # type: ignore[index, union-attr]
+    ordered = (by_name[name] for name in model._likelihoods())
+    arrays = [a[..., 0] if a.shape[-1] == 1 else a for a in ordered]
     if isinstance(model.likelihood, dict):
         return dict(zip(sorted(model.likelihood), arrays, strict=True))
     return arrays[0]
