@@ -46,6 +46,7 @@ class Moments(NamedTuple):
 
 def maximise(search: Search, evidence: Evidence, max_steps: int) -> None:
     """Move `search`, whose objective is `evidence`, by steps of EM."""
+    search.measure()  # so that a value that EM takes to its limit is known to have mattered
     expected = copy.copy(evidence)
     expected.loss, inner = _expected_loss, None
     for count in range(min(max_steps, _MOST_STEPS)):
