@@ -124,9 +124,9 @@ def coleman_coverage(runs=500):
         show(name, shares)
 
 
-def coleman_recovery(counts=(2, 8, 32)):
-    print("Coleman's simulation: estimates by EM, with standard errors")
-    _, y = repeat(functools.partial(simulate, coleman_model(), steps=25, bins=BINS), max(counts))
+def coleman_recovery(counts=(4, 64), bins=250):
+    print(f"Coleman's simulation with {bins} bins a trial: estimates by EM, with standard errors")
+    _, y = repeat(functools.partial(simulate, coleman_model(), steps=25, bins=bins), max(counts))
     truth = {f.name: v for f, v in free_fields(coleman_model(mark=lambda value, _: Free(value)))}
     model, fits = coleman_model(mark=lambda _, start: Free(start)), []
     for count in counts:
