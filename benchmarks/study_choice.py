@@ -39,9 +39,7 @@ def cases():
 
 
 def run():
-    print(
-        "| Model (N = 5,000) | ADMM: iterations, time | InteriorPoint: iterations, time |\n|---|---|---|"
-    )
+    print("| Model (N = 5,000) | ADMM: iterations, time | Interior point |\n|---|---|---|")
     warnings.simplefilter("ignore", js.ConvergenceWarning)
     for name, (model, y) in cases():
         cells = []

@@ -32,12 +32,13 @@ def run():
             )
         jax.clear_caches()
     print(
-        "| Solver chosen | Converged | Iterations: median, most | Worst excess when converged | Clarabel failed |"
+        "| Solver chosen | Converged | Median, most iterations | Worst excess | Clarabel failed |"
     )
     print("|---|---|---|---|---|")
     for name, rows in results.items():
         converged, iterations, excess = map(np.array, zip(*rows, strict=True))
         print(
-            f"| {name} | {converged.sum()} of {len(rows)} | {np.median(iterations):.0f}, {iterations.max()} "
+            f"| {name} | {converged.sum()} of {len(rows)} "
+            f"| {np.median(iterations):.0f}, {iterations.max()} "
             f"| {np.nanmax(excess[converged]):.0e} | {np.isnan(excess).sum()} |"
         )

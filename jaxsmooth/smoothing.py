@@ -65,7 +65,8 @@ def smooth(
     check_options(solver, scan)
     if not isinstance(init, Solution | None):
         raise TypeError(f"init must be a Solution from an earlier call, but got {init!r:.60}.")
-    numbers = (without_free(model), without_free(solver, "solver"), init and init._iterate)
+    iterate = None if init is None else init._iterate
+    numbers = (without_free(model), without_free(solver, "solver"), iterate)
     model, solver, start = cast(numbers, working_dtype(series))
     solution = _compiled(model, series, solver, start, scan)
     if not is_traced(solution):

@@ -87,7 +87,7 @@ def observe(name, x, rng):
                 eta + rng.standard_t(2, eta.shape) / 2,
             ),
             "Bernoulli": (likelihoods.Bernoulli(**link), rng.random(eta.shape) < chance),
-            "Binomial": (likelihoods.Binomial(7, **link), rng.binomial(7, chance)),
+            "Binomial": (likelihoods.Binomial(8, **link), rng.binomial(7, chance)),
             "Poisson": (likelihoods.Poisson(3.0, **link), rng.poisson(3 * np.exp(eta))),
             "NegativeBinomial": (
                 likelihoods.NegativeBinomial(4.0, **link),

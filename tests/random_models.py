@@ -1,4 +1,4 @@
-"""Seeded random convex models. Draws of one structure differ in every number but share a compilation."""
+"""Seeded random convex models. Draws of one structure differ in numbers but share a compilation."""
 
 import math
 

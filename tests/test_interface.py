@@ -12,7 +12,8 @@ import sys
 import jaxsmooth as js
 
 PACKAGE = pathlib.Path(js.__file__).parent
-LAYERS = "core plot kalman penalties likelihoods model solvers smoothing posterior online batch learning recipes"
+LAYERS = "core plot kalman penalties likelihoods model solvers "
+LAYERS += "smoothing posterior online batch learning recipes"
 
 
 def public():

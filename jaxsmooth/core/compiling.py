@@ -17,7 +17,7 @@ def cpu_options() -> dict[str, Any]:
     """Options for a whole program on a CPU. They are private to XLA, so tied to tested versions."""
     options: dict[str, Any] = {}
     if jax.__version_info__ < (0, 11):
-        # A solve is some hundreds of small kernels, which the older generator compiles in half the time.
+        # A solve is hundreds of small kernels, which the older generator compiles twice as fast.
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 

@@ -32,7 +32,7 @@ def deferred(choose: Chooser, differentiable: Function, *args: Any) -> Any:
     @functools.cache
     def lift(function: Function, batcher: Function | None = None) -> Function:
         def call(*leaves: Any) -> list[Any]:
-            outputs, result = jax.tree.flatten(function(*structure.unflatten(leaves)))
+            outputs, result = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
             results.append(result)
             return outputs
 
@@ -44,7 +44,7 @@ def deferred(choose: Chooser, differentiable: Function, *args: Any) -> Any:
 
     run.defjvp(lambda primals, tangents: jax.jvp(lift(differentiable), primals, tangents))
     outputs = run(*map(jnp.asarray, leaves))
-    return results[0].unflatten(outputs)
+    return jax.tree.unflatten(results[0], outputs)
 
 
 def _shapes(*avals: Any, choose: Chooser, lift: Lift) -> Any:

@@ -14,7 +14,7 @@ T = TypeVar("T")
 def sparse_jvp(function: Callable[[Any], T], primal: Any, tangent: Any) -> T:
     """The tangent of `function(primal)`, doing no work for leaves whose tangent is symbolic zero."""
     leaves, structure = jax.tree.flatten(primal)
-    changes = structure.flatten_up_to(tangent)
+    changes = jax.tree.leaves(tangent)
     moving = {
         i: change
         for i, change in enumerate(changes)
@@ -22,7 +22,9 @@ def sparse_jvp(function: Callable[[Any], T], primal: Any, tangent: Any) -> T:
     }
 
     def of_moving(values: dict[int, Array]) -> T:
-        return function(structure.unflatten([values.get(i, a) for i, a in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [values.get(i, a) for i, a in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 

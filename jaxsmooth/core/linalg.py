@@ -177,7 +177,7 @@ def norm(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     return safe_sqrt(total(x * x, axis))
 
 
-def divide(x: Array, y: Array, otherwise: Array | float = 0.0) -> Array:
+def divide(x: Array | float, y: Array, otherwise: Array | float = 0.0) -> Array:
     """`x / y`, or `otherwise` where `y` is zero, with finite derivatives."""
     return jnp.where(y == 0, otherwise, x / jnp.where(y == 0, 1, y))
 

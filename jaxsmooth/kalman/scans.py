@@ -56,7 +56,7 @@ def loop(
 
         def body(carry: Any, rows: list[Array | None]) -> tuple[Any, Any]:
             now = [a if row is None else row[None] for a, row in zip(leaves, rows, strict=True)]
-            carry, outputs = step(carry, structure.unflatten(now))
+            carry, outputs = step(carry, jax.tree.unflatten(structure, now))
             return carry, jax.tree.map(lambda a: a[0], outputs)
 
         varying = [a if len(a) > 1 else None for a in leaves]

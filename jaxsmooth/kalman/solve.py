@@ -133,7 +133,8 @@ def _looped(factor: Factor, forces: Path, drift: Array | None, costates: bool) -
         backward, (zero, zero), inputs, length, reverse=True, final=True
     )
     start, begun, pushes = _begin(factor, forces, first, pushes)
-    path = Path(*loop(forward, (zero, begun), (gains, pushes, drift), length), start)
+    states, innovations = loop(forward, (zero, begun), (gains, pushes, drift), length)
+    path = Path(states, innovations, start)
     return path, _costates(factor, path, pulls, drift) if costates else None
 
 

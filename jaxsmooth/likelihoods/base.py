@@ -1,13 +1,12 @@
 """What the model asks of a likelihood: its size, its conditions on the data, and its terms."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from jax import Array
 
 from jaxsmooth.core.markers import as_operator, as_rows
-from jaxsmooth.core.pytree import Numeric, number
+from jaxsmooth.core.pytree import Numeric, number, pytree
 from jaxsmooth.penalties.base import Penalty, Requirement
 from jaxsmooth.penalties.term import Term
 
@@ -19,7 +18,7 @@ class Data(NamedTuple):
     observed: Array
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@pytree
 class Likelihood:
     """A negative log-likelihood of the predictor η = `matrix` x + `offset`."""
 

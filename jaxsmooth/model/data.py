@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 def as_array(y: Any, name: str = "y") -> Any:
     """A NumPy or JAX array of real numbers, with NaN wherever the container marks a gap."""
+    array: Any
     if isinstance(y, jax.Array) or (isinstance(y, list | tuple) and is_traced(y)):
         array = jnp.asarray(y)
     else:
@@ -39,7 +40,7 @@ def _on_host(y: Any) -> np.ndarray:
         single = all(str(dtype).lower() == "float32" for dtype in dtypes)
         return y.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
     if isinstance(y, np.ma.MaskedArray):
-        return (y if y.dtype.kind in "fc" else y.astype(float)).filled(np.nan)
+        return np.ma.filled(y if y.dtype.kind in "fc" else y.astype(float), np.nan)
     array = np.asarray(y)
     return array.astype(float) if array.dtype == object else array
 

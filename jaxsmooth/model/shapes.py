@@ -20,7 +20,7 @@ _WRAP = "If it varies in time, wrap it in PerStep."
 class Size(NamedTuple):
     """A dimension, and in words what it is."""
 
-    count: int
+    value: int
     meaning: str
 
 
@@ -72,11 +72,11 @@ def _check_dynamics(model: Model, states: Size) -> None:
     dynamics, initial = model.dynamics, model.dynamics.initial
     _check_square(dynamics.transition, "dynamics.transition", states)
     _check_vector(dynamics.drift, "dynamics.drift", states)
-    noises = states.count
+    noises = states.value
     if dynamics.noise_cov is not None:
         _check_square(dynamics.noise_cov, "dynamics.noise_cov", states)
     elif dynamics.noise_gain is not None and (shape := step_shape(dynamics.noise_gain)):
-        if len(shape) > 2 or shape[0] != states.count or 0 in shape:
+        if len(shape) > 2 or shape[0] != states.value or 0 in shape:
             raise _mismatch(dynamics.noise_gain, "dynamics.noise_gain", states)
         noises = shape[-1]
     innovations = Size(noises, f"there are {noises} innovations at each step")
@@ -115,8 +115,8 @@ def _check_likelihood(likelihood: Likelihood, name: str, shape: Any, states: Siz
         _check_penalty(likelihood.penalty, f"{name}.penalty", channels)
     if isinstance(likelihood, Gaussian) and likelihood.cross_cov is not None:
         cross = step_shape(likelihood.cross_cov)
-        if cross != (states.count, rows) and not (states.count == rows and cross in ((), (rows,))):
-            raise ValueError(f"{name}.cross_cov has shape {cross}, not {(states.count, rows)}.")
+        if cross != (states.value, rows) and not (states.value == rows and cross in ((), (rows,))):
+            raise ValueError(f"{name}.cross_cov has shape {cross}, not {(states.value, rows)}.")
     if isinstance(likelihood, PointProcess):
         history = likelihood.history
         if isinstance(history, PerStep) or (history is not None and jnp.ndim(history) > 1):
@@ -137,21 +137,21 @@ def _check_penalty(penalty: Penalty, name: str, size: Size) -> None:
 
 
 def _check_vector(value: Numeric, name: str, size: Size) -> None:
-    if step_shape(value) not in ((), (1,), (size.count,)):
+    if step_shape(value) not in ((), (1,), (size.value,)):
         raise _mismatch(value, name, size)
 
 
 def _check_square(value: Numeric, name: str, size: Size) -> None:
-    if step_shape(value) not in ((), (size.count,), (size.count, size.count)):
+    if step_shape(value) not in ((), (size.value,), (size.value, size.value)):
         raise _mismatch(value, name, size)
 
 
 def _check_matrix(value: Numeric, name: str, states: Size) -> int:
     """The number of rows of a matrix that multiplies the state."""
     shape = step_shape(value)
-    if len(shape) > 2 or 0 in shape or shape[-1:] not in ((), (states.count,)):
+    if len(shape) > 2 or 0 in shape or shape[-1:] not in ((), (states.value,)):
         raise _mismatch(value, name, states)
-    return shape[0] if shape else states.count
+    return shape[0] if shape else states.value
 
 
 def _mismatch(value: Numeric, name: str, size: Size) -> ValueError:

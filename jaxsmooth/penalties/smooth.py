@@ -96,7 +96,7 @@ def _increasing_root(function: Callable[[Array], Array], start: Array) -> Array:
         last |= safe & (jnp.abs(move) <= info.eps * (jnp.abs(start) + jnp.abs(z)))
         return new, low, high, jnp.abs(new - z), done | last | jnp.isnan(value), count + 1
 
-    state = (start, -far, far, far, jnp.zeros_like(start, bool), jnp.array(0))
+    state: tuple[Array, ...] = (start, -far, far, far, jnp.zeros_like(start, bool), jnp.array(0))
     return lax.while_loop(lambda s: ~jnp.all(s[4]) & (s[5] < _MAX_NEWTON_STEPS), advance, state)[0]
 
 
@@ -126,5 +126,10 @@ def _monotone_root(function: Callable[[Array], Array], start: Array) -> Array:
         return z, damping, done | last | (damping < eps), count + 1
 
     first = start[:, :1]
-    state = (start, jnp.ones_like(first), jnp.zeros_like(first, bool), jnp.array(0))
+    state: tuple[Array, ...] = (
+        start,
+        jnp.ones_like(first),
+        jnp.zeros_like(first, bool),
+        jnp.array(0),
+    )
     return lax.while_loop(lambda s: ~jnp.all(s[2]) & (s[3] < _MAX_NEWTON_STEPS), advance, state)[0]

@@ -86,7 +86,7 @@ def track(result: Any, ax: Axes | None = None, *, unit: str = "") -> Axes:
 
 
 def _draw_data(ax: Axes, x: Any, y: Any) -> None:
-    data = np.ma.filled(np.ma.asarray(y, float), np.nan)
+    data: np.ndarray = np.ma.filled(np.ma.asarray(y, float), np.nan)
     lines = ax.plot(x, data, markersize=5 if len(data) < 500 else 2, **_DATA)
     lines[0].set_label("data")
 

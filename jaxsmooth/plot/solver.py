@@ -11,7 +11,8 @@ def convergence(solution: Any, ax: Axes | None = None) -> Axes:
     """Draw the relative errors at each iteration of a solver that was given `history=True`."""
     if solution.history is None:
         raise ValueError(
-            "This solution has no history. Solve with ADMM(history=True) or InteriorPoint(history=True)."
+            "This solution has no history. Solve with ADMM(history=True) "
+            "or InteriorPoint(history=True)."
         )
     if np.ndim(solution.iterations):
         raise ValueError("Draw one trial at a time: this solution holds several.")

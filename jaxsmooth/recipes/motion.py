@@ -83,8 +83,9 @@ def _contrasts(
     """For each lag, `(4, n)`: squared contrasts, their variance for each unit noise, and weights."""
     seen = ~np.isnan(y)
     times, y, spread = times[seen], y[seen], spread[seen]
-    found, lag = [], 1
-    while lag * order < len(y) and (lag == 1 or 4 * lag * order <= len(y) or not found):
+    found: list[np.ndarray] = []
+    lag = 1
+    while lag * order < len(y) and (4 * lag * order <= len(y) or not found):
         stride = max(1, lag // 2, len(y) // _MOST_CONTRASTS)
         at = np.arange(0, len(y) - lag * order, stride)[:, None] + lag * np.arange(order + 1)
         at = at[np.all(np.diff(times[at]) > 0, axis=1)]

@@ -156,7 +156,8 @@ def _fixes(positions: np.ndarray, times: np.ndarray, order: int) -> np.ndarray:
     fixes = positions.reshape(len(times), -1).astype(float)
     if np.isinf(fixes).any():
         raise ValueError(
-            f"positions is infinite at row {np.argwhere(np.isinf(fixes))[0, 0]}; use NaN for a missing fix."
+            f"positions is infinite at row {np.argwhere(np.isinf(fixes))[0, 0]}; "
+            "use NaN for a missing fix."
         )
     if (fewest := min(len(np.unique(times[~np.isnan(axis)])) for axis in fixes.T)) < order:
         raise ValueError(
@@ -176,7 +177,8 @@ def _spread(accuracy: Any, fixes: np.ndarray) -> np.ndarray:
     spread = np.where(np.isnan(fixes), 1.0, spread[:, None] if spread.ndim == 1 else spread)
     if (bad := ~((spread >= 0) & (spread < np.inf))).any():
         raise ValueError(
-            f"accuracy must be finite and at least 0, but is {spread[bad][0]} at fix {np.argwhere(bad)[0, 0]}."
+            f"accuracy must be finite and at least 0, but is {spread[bad][0]} "
+            f"at fix {np.argwhere(bad)[0, 0]}."
         )
     return spread
 

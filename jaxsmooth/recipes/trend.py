@@ -1,4 +1,4 @@
-"""Trend filtering (Kim et al., ℓ1 Trend Filtering; Tibshirani, Adaptive Piecewise Polynomial Estimation)."""
+"""Trend filtering (Kim et al., ℓ1 Trend Filtering)."""
 
 import contextlib
 import numbers
@@ -107,7 +107,8 @@ def trend_filter(
     traced = is_traced((data, beta, robust, solver))
     if traced and (beta is None or robust is True or data.ndim == 2):
         raise ValueError(
-            "Under jit, vmap or grad, give trend_filter one series, a beta, and any robust loss as a penalty."
+            "Under jit, vmap or grad, give trend_filter one series, a beta, "
+            "and any robust loss as a penalty."
         )
     columns = [data] if traced else list(np.asarray(data, float).reshape(len(data), -1).T)
     if not traced and (fewest := min(int(np.sum(~np.isnan(c))) for c in columns)) <= order:

@@ -22,9 +22,6 @@ from jaxsmooth.solvers.options import ADMM, InteriorPoint, Solver
 from jaxsmooth.solvers.scales import column_mean
 from jaxsmooth.solvers.solution import History, Iterate, Progress, Solution, Status
 
-# Past this many dense states, a factorisation at every iteration costs more than ADMM's iterations.
-_LARGEST_INTERIOR_POINT = 16
-
 
 def choose(problem: Problem) -> Solver:
     """The solver for `solver=None`. The measurements behind the rules are in docs/solvers.md."""
@@ -45,6 +42,7 @@ def solve(
     if isinstance(solver, ADMM) and solver.consensus:
         problem = consensus_form(problem)
     memory.refuse_if_too_large(problem, solver)
+    inputs: tuple[Array, ...]
     if not problem.others:
         name, outcome, inputs = "kalman", _one_pass(problem, solver, scan, valid), ()
     else:

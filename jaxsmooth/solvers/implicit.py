@@ -12,7 +12,7 @@ direct solve plus a refinement or two. Others keep the forward ρ, and converge 
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from jax import Array, lax
 from jaxsmooth import kalman
 from jaxsmooth.core import linalg
 from jaxsmooth.core.derivatives import sparse_jvp, symmetric_solve
+from jaxsmooth.core.reductions import total
 from jaxsmooth.kalman import Factor, Path, Scan, Weights
 from jaxsmooth.model.problem import Problem, stiffness
 from jaxsmooth.penalties.smooth import step_jacobians
@@ -63,6 +64,17 @@ class _Linearised(NamedTuple):
         if self.rotation is None:
             return self.metric
         return linalg.congruence(linalg.transpose(self.rotation), self.metric)
+
+
+class _Sweep(NamedTuple):
+    """The state of the linear solve. `paces` are its last steps along the flat entries."""
+
+    result: tuple[Point, Array]
+    targets: list[Array]
+    paces: list[Array]
+    error: Array
+    error_before: Array
+    done: Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -158,57 +170,42 @@ def _solve(
     forces = problem.forces(terms, misfits, forces)
     goal = jnp.maximum(tol / 10, 16 * jnp.finfo(dtype).eps)
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, _, _, targets, paces, error, _, count = carry
-        pulls = (
-            p.outward(p.metric * (t + p.inward(e)))
-            for p, t, e in zip(parts, targets, shifts, strict=True)
-        )
-        path, costates = kalman.solve(factor, problem.forces(terms, pulls, forces), drift)
-        size = sum(jnp.sum(stiffness(t) * t.change(path) ** 2) for t in problem.quadratic)
-        size, residual, inputs, moved = size + problem.start_cost(path), 0.0, [], []
-        sliding, veering, new_paces = 0.0, 0.0, []
-        for part, target, pace, shift, r in zip(parts, targets, paces, shifts, rho, strict=True):
-            a = part.inward(part.term.change(path) - shift)
-            z = part.jacobian(2 * a - target)
-            dual = part.metric * (2 * a - target - z)
-            residual += jnp.sum(jnp.abs(part.metric) * jnp.where(part.flat, 0, z - a) ** 2)
-            new_paces.append(jnp.where(part.flat, z - a, 0))
-            sliding += jnp.sum(jnp.abs(part.metric) * new_paces[-1] ** 2)
-            veering += jnp.sum(jnp.abs(part.metric) * (new_paces[-1] - pace) ** 2)
-            size += jnp.sum(jnp.abs(part.metric) * (z * z + (a - target) ** 2))
-            inputs.append(part.outward(z + dual / r))
-            moved.append(target + relaxation * (z - a))
-        residual += jnp.where(veering <= _STEADY**2 * sliding, veering, sliding)
-        return (
-            path,
-            tuple(inputs),
-            costates,
-            moved,
-            new_paces,
-            jnp.sqrt(linalg.divide(residual, size)),
-            error,
-            count + 1,
-        )
-
-    def unfinished(carry: tuple[Any, ...]) -> Array:
-        *_, error, before, count = carry
-        stalled = (error >= before) & (error < goal**0.5)
-        return (count == 0) | ((error > goal) & ~stalled & (count < limit))
-
     direct = not any(part.metric is r for part, r in zip(parts, rho, strict=True))
     relaxation, limit = (1.0, _MAX_REFINEMENTS) if direct else (1.6, _MAX_ITERATIONS)
+
+    def energy(arrays: Iterable[Array]) -> Array:
+        each = zip(parts, arrays, strict=True)
+        return jnp.asarray(sum(total(jnp.abs(part.metric) * a * a) for part, a in each))
+
+    def advance(old: _Sweep) -> _Sweep:
+        each = list(zip(parts, old.targets, shifts, rho, strict=True))
+        pulls = (p.outward(p.metric * (t + p.inward(e))) for p, t, e, _ in each)
+        path, costates = kalman.solve(factor, problem.forces(terms, pulls, forces), drift)
+        inputs, targets, errors, paces, sizes = [], [], [], [], []
+        for part, target, shift, r in each:
+            a = part.inward(part.term.change(path) - shift)
+            z = part.jacobian(2 * a - target)
+            inputs.append(part.outward(z + part.metric * (2 * a - target - z) / r))
+            targets.append(target + relaxation * (z - a))
+            errors.append(jnp.where(part.flat, 0, z - a))
+            paces.append(jnp.where(part.flat, z - a, 0))
+            sizes.append(jnp.abs(z) + jnp.abs(a - target))
+        sliding, veering = energy(paces), energy(map(jnp.subtract, paces, old.paces))
+        residual = energy(errors) + jnp.where(veering <= _STEADY**2 * sliding, veering, sliding)
+        size = energy(sizes) + problem.start_cost(path)
+        size += sum(total(stiffness(term) * term.change(path) ** 2) for term in problem.quadratic)
+        error = jnp.sqrt(linalg.divide(residual, size))
+        result = (Point(path, tuple(inputs)), costates)
+        return _Sweep(result, targets, paces, error, old.error, old.done + 1)
+
+    def unfinished(sweep: _Sweep) -> Array:
+        stalled = (sweep.error >= sweep.error_before) & (sweep.error < goal**0.5)
+        return (sweep.done == 0) | ((sweep.error > goal) & ~stalled & (sweep.done < limit))
+
     zeros, endless = [jnp.zeros_like(shift) for shift in shifts], jnp.full((), jnp.inf, dtype)
-    start = (
-        problem.chain.zeros(),
-        tuple(zeros),
-        jnp.zeros_like(drift),
-        zeros,
-        zeros,
-        endless,
-        endless,
-        jnp.int32(0),
+    start = _Sweep(
+        jax.tree.map(jnp.zeros_like, known), zeros, zeros, endless, endless, jnp.int32(0)
     )
-    path, inputs, costates, _, _, error, _, _ = lax.while_loop(unfinished, advance, start)
-    result = (Point(path, inputs), costates)
-    return jax.tree.map(lambda a: jnp.where(error <= jnp.maximum(1e-2, goal), a, jnp.nan), result)
+    end = lax.while_loop(unfinished, advance, start)
+    close = end.error <= jnp.maximum(1e-2, goal)
+    return jax.tree.map(lambda a: jnp.where(close, a, jnp.nan), end.result)

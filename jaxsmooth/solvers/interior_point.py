@@ -16,7 +16,7 @@ from jaxsmooth.kalman import Factor, Path
 from jaxsmooth.model.problem import stiffness
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.solvers import rho as rho_rules
-from jaxsmooth.solvers.barriers import Changes, SmoothBarrier, SphereBarrier, barriers
+from jaxsmooth.solvers.barriers import Changes, Pairs, SmoothBarrier, SphereBarrier, barriers
 from jaxsmooth.solvers.loop import ScaledMethod
 from jaxsmooth.solvers.scales import column_mean
 from jaxsmooth.solvers.solution import Iterate, Progress
@@ -25,7 +25,7 @@ _TO_BOUNDARY = 0.995
 
 
 class State(NamedTuple):
-    """`progress` is that of the point from which the last step began, or stayed."""
+    """`progress` is that of the point from which the last step began."""
 
     path: Path
     variables: tuple[Any, ...]
@@ -62,8 +62,10 @@ class InteriorPointMethod(ScaledMethod):
         affine, progress = self._predict(factor, state)
         converged = jnp.all(jnp.stack(progress) <= self.tol)
         direction, length = self._correct(factor, state, affine)
-        # A step that is not finite leaves the last good point in place.
-        moves = ~converged & (length > 0) & jnp.isfinite(direction.decrement)
+        # A converged point takes its step too, which sharpens its zeros, unless the step is out of
+        # proportion. One that is not finite leaves the last good point in place.
+        allowed = jnp.where(converged, 10 * (affine.decrement + affine.gap), jnp.inf)
+        moves = (length > 0) & (direction.decrement < allowed)
         path, variables = jax.tree.map(
             lambda v, dv: jnp.where(moves, v + length * dv, v),
             (state.path, state.variables),
@@ -114,7 +116,9 @@ class InteriorPointMethod(ScaledMethod):
             forces = forces._replace(start=-state.path.start)
         path = kalman.minimiser(factor, forces)
 
-        steps, gains, pairs, moves = [], [], [], []
+        steps, gains = [], []
+        pairs: Pairs = ()
+        moves: Pairs = ()
         for part, v, c in each:
             dr = part.term.change(path)
             steps.append(part.direction(v, c, dr))
@@ -204,10 +208,7 @@ class InteriorPointMethod(ScaledMethod):
 
     def _resume(self, init: Iterate, cold: State) -> State:
         """`init` itself if its variables fit this very problem. Near another's, they would jam."""
-        if jax.tree.structure(init.slacks) != jax.tree.structure(cold.variables) or any(
-            a.shape != b.shape
-            for a, b in zip(*map(jax.tree.leaves, (init.slacks, cold.variables)), strict=True)
-        ):
+        if _layout(init.slacks) != _layout(cold.variables):
             return cold
         path, problem = init.path, self.problem
         slack = 256 * jnp.finfo(problem.dtype).eps
@@ -266,6 +267,10 @@ class InteriorPointMethod(ScaledMethod):
             )
             duals[term.name], rho[term.name] = dual, rho_rules.initial(term, scale, ratio, False)
         return Iterate(state.path, duals, rho, state.variables)
+
+
+def _layout(tree: Any) -> tuple[Any, ...]:
+    return jax.tree.structure(tree), *(leaf.shape for leaf in jax.tree.leaves(tree))
 
 
 def _merged(arrays: Iterable[Array], combine: Callable[[Array, Array], Array]) -> list[Array]:

@@ -97,7 +97,7 @@ class ScaledMethod:
     def energy(self) -> Array:
         """The objective that noise of the data's own size would give."""
         each = (jnp.sum(scale.curvature * scale.size**2) for scale in self.scales.values())
-        return self.problem.length * sum(each)
+        return self.problem.length * jnp.asarray(sum(each))
 
 
 class _Carry(NamedTuple):
@@ -155,7 +155,7 @@ def run_until_converged(
         jnp.where(valid, _RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
         History(*[jnp.full(stop.max_iters, jnp.nan, dtype)] * 4) if stop.record else None,
     )
-    go_on = stop.go_on or (lambda _: True)
+    go_on = stop.go_on or (lambda _: jnp.array(True))
     end = lax.while_loop(lambda c: (c.status == _RUNNING) & go_on(c.done), one_round, carry)
     return _outcome(method, end.state, end.status, end.done, end.progress, end.history)
 

@@ -38,15 +38,14 @@ def term_scales(problem: Problem) -> dict[str, Scale]:
     sizes = {term.name: _data_size(term, guesses[term.name]) for term in data}
 
     # Each state component's inverse squared size, and its mean, as if the data saw it alone.
-    precision = sum(
-        linalg.apply_transposed(_mean_square(term), 1 / sizes[term.name] ** 2) for term in data
-    )
-    located = sum(
-        jnp.mean(linalg.apply_transposed(t.matrix, _centred(t, guesses[t.name], sizes[t.name])), 0)
-        for t in data
-    )
-    mean = linalg.divide(located[None], precision)  # type: ignore[index]
-    precision = _spread_to_unobserved(precision, problem.chain.transition)  # type: ignore[arg-type]
+    precision = located = jnp.zeros_like(problem.drift[:1])
+    for term in data:
+        size = sizes[term.name]
+        precision += linalg.apply_transposed(_mean_square(term), 1 / size**2)
+        pulls = linalg.apply_transposed(term.matrix, _centred(term, guesses[term.name], size))
+        located += total(pulls, 0) / length
+    mean = linalg.divide(located, precision)
+    precision = _spread_to_unobserved(precision, problem.chain.transition)
 
     levels = {}
     for term in problem.terms:

@@ -17,7 +17,7 @@ def model(likelihood=None, priors=(), **dynamics):
 
 
 CALLS = {
-    r"likelihood.matrix has shape \(2, 3\), but the state has 4 components \(from dynamics.transition\)": lambda: (
+    r"likelihood.matrix has shape \(2, 3\), but the state has 4 .*from dynamics.transition": lambda: (
         js.smooth(model(likelihoods.Gaussian(matrix=np.ones((2, 3))), transition=np.eye(4)), Y)
     ),
     "transpose the data": lambda: js.smooth(model(transition=np.eye(2)), Y.T),

@@ -58,9 +58,9 @@ def test_missing_entries_under_correlated_noise_when_every_size_is_three(scan):
     exact(model(noise=np.zeros((3, 3))), y, scan)
     exact(model(first=np.zeros((3, 3))), y, scan)
     exact(model(transition=np.eye(3, k=1)), y, scan)
-    with pytest.raises(ValueError, match="dynamics.noise_cov must be positive semidefinite"):
+    with pytest.raises(ValueError, match=r"dynamics.noise_cov must be positive semidefinite"):
         js.smooth(model(noise=np.diag([1, 1, -1e-3])), y, scan=scan)
-    with pytest.raises(ValueError, match="dynamics.initial.cov must be symmetric"):
+    with pytest.raises(ValueError, match=r"dynamics.initial.cov must be symmetric"):
         js.smooth(model(first=np.triu(np.ones((3, 3)))), y, scan=scan)
 
 

@@ -94,7 +94,7 @@ def test_outcomes_that_are_all_ones(solver):
         js.Dynamics(penalty=penalties.L1(0.5), initial=js.Normal(0, 4)), likelihoods.Bernoulli()
     )
     assert_matches_clarabel(model, np.ones(30), js.smooth(model, np.ones(30), solver))
-    with pytest.raises(ValueError, match="y must be Bernoulli outcomes.*found 2"):
+    with pytest.raises(ValueError, match=r"y must be Bernoulli outcomes.*found 2"):
         js.smooth(model, np.full(30, 2.0), solver)
 
 

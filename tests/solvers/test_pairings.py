@@ -86,7 +86,7 @@ def test_penalties_on_residuals_and_states(name, where):
     ids=["sparse states and innovations", "lasso-Kalman", "spectrotemporal pursuit"],
 )
 def test_rows_of_schambergs_tables(steps, prior):
-    """The other rows are pairings above: Gaussian × Quadratic, L1 and groups, and several modalities."""
+    """The tables' other rows are among the pairings above."""
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(12, 2, 4))
     y = matrix @ [2.0, 0, 0, -1] + rng.normal(size=(12, 2))
