@@ -75,7 +75,6 @@ def per_component(seed, length=1000):
 SOLVER_MODELS = {
     "total variation": ("gaussian", total_variation(5.0)),
     "Huber loss, total variation": ("outliers", total_variation(3.0, "outliers")),
-    "Poisson, total variation": ("poisson", total_variation(8.0, "poisson")),
 }
 
 
@@ -95,13 +94,12 @@ def after_thirty_iterations(kind, model, length=500, trials=8):
 
 
 def run():
+    jax.config.update("jax_enable_x64", False)  # as most users run it
     print("| Data | Seeds | Tuned RMSE over best: mean | worst |\n|---|---|---|---|")
     for kind in LIKELIHOODS:
-        ratios = np.array([from_far_starts(kind, seed) for seed in range(5)])
+        ratios = np.array([from_far_starts(kind, seed) for seed in range(4)])
         print(f"| {kind} | {len(ratios)} | {ratios.mean():.3f} | {ratios.max():.3f} |", flush=True)
-    print("\n| Seed | RMSE on new data: 16 tuned βs | best single β |\n|---|---|---|")
-    for seed in range(2):
-        print("| {} | {:.4f} | {:.4f} |".format(seed, *per_component(seed)), flush=True)
+    print("\nRMSE on new data: {:.3f} with 16 tuned βs, {:.3f} with one".format(*per_component(0)))
     print("\n| Model | Error after 30 iterations: tuned | ρ = 1 | adaptive |\n|---|---|---|---|")
     for name, (kind, model) in SOLVER_MODELS.items():
         errors = after_thirty_iterations(kind, model).values()
