@@ -18,15 +18,19 @@ CHOICES = js.Model(
 )
 
 
+def gaussian_batch():
+    start = js.Normal(np.zeros(2), np.eye(2))
+    dynamics = js.Dynamics(TREND, noise_cov=np.diag([0.1, 0.01]), initial=start)
+    ys = np.random.default_rng(0).normal(size=(2000, 500, 1)).cumsum(1)
+    return js.Model(dynamics, likelihoods.Gaussian(matrix=POSITION)), ys
+
+
 def gaussian_series():
     import simdkalman
     from dynamax.linear_gaussian_ssm import inference
 
-    noise, start = np.diag([0.1, 0.01]), js.Normal(np.zeros(2), np.eye(2))
-    model = js.Model(
-        js.Dynamics(TREND, noise_cov=noise, initial=start), likelihoods.Gaussian(matrix=POSITION)
-    )
-    ys = np.random.default_rng(0).normal(size=(2000, 500, 1)).cumsum(1)
+    model, ys = gaussian_batch()
+    noise, start = model.dynamics.noise_cov, model.dynamics.initial
     ours = timed(lambda: smooth_batch(model, ys, progress=False).states, 10)
 
     arrays = (start.mean, start.cov, TREND, noise, POSITION, np.eye(1))

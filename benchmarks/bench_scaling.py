@@ -1,10 +1,8 @@
 """Growth with the length of the series."""
 
-import jax
-
 import jaxsmooth as js
 from benchmarks import problems
-from benchmarks.harness import figure, megabytes, seconds, timed
+from benchmarks.harness import compiled_with_bytes, figure, megabytes, seconds, timed
 
 
 def huber(length):
@@ -26,10 +24,9 @@ CASES = {
 def measure(build, solver, length):
     """Seconds, iterations and the bytes that XLA plans for."""
     model, y = build(length)
-    compiled = jax.jit(js.smooth).lower(model, y, solver).compile()
-    timing, plan = timed(lambda: compiled(model, y, solver), 2), compiled.memory_analysis()
+    compiled, memory = compiled_with_bytes(js.smooth, model, y, solver)
+    timing = timed(lambda: compiled(model, y, solver), 2)
     assert timing.result.converged
-    memory = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
     return timing.warm, int(timing.result.iterations), memory
 
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxsmooth.core.compiling import cpu_options
+
 
 class Timing(NamedTuple):
     result: Any
@@ -24,10 +26,18 @@ def timed(call, repeats=5):
     return Timing(result, seconds[0], min(seconds[1:] or seconds))
 
 
+def compiled_with_bytes(function, *args):
+    """`function` compiled, and the memory that XLA plans for it: arguments, results, temporaries."""
+    compiled = jax.jit(function, compiler_options=cpu_options()).lower(*args).compile()
+    plan = compiled.memory_analysis()
+    return (
+        compiled,
+        plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes,
+    )
+
+
 def working_bytes(function, *args):
-    """The memory that XLA plans for a call: arguments, results and temporaries."""
-    plan = jax.jit(function).lower(*args).compile().memory_analysis()
-    return plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
+    return compiled_with_bytes(function, *args)[1]
 
 
 def _measured(function, args):

@@ -29,7 +29,7 @@ def rows(value, steps, size):
 
 def times(blocks, x):
     """`blocks[n] @ x[n]` at every step."""
-    flat = sp.block_diag(list(blocks), format="csr") @ cp.vec(x, order="C")
+    flat = sp.block_diag([sp.coo_array(b) for b in blocks], format="csr") @ cp.vec(x, order="C")
     return cp.reshape(flat, blocks.shape[:2], order="C")
 
 
@@ -126,6 +126,7 @@ def likelihood_of(likelihood, x, y):
         return cp.sum(cp.multiply(exposure, cp.exp(eta)) - cp.multiply(counts, eta)), []
     y = np.nan_to_num(y)
     if kind in ("Gaussian", "Robust"):
+        assert getattr(likelihood, "cross_cov", None) is None, "not covered here"
         whiteners = np.zeros((steps, y.shape[1], y.shape[1]))
         for n, cov in enumerate(matrices(likelihood.cov, steps, y.shape[1])):
             block = np.ix_(seen[n], seen[n])

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxsmooth.batch import gaussian
 from jaxsmooth.batch.mapping import MEMBERS, Stacked, map_trials, trial_count
 from jaxsmooth.batch.result import slim
+from jaxsmooth.core.compiling import cpu_options
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
@@ -67,8 +68,5 @@ def from_lanes(a: Any) -> np.ndarray:
 @functools.cache
 def jitted(function: Callable[..., Any], on_cpu: bool, **settings: Any) -> Any:
     """`function` with its keyword `settings` fixed, ready to compile."""
-    # XLA's CPU backend would hand reductions, and the arithmetic that feeds them, to a library that
-    # is many times slower on these shapes. The option is experimental, so only for tested versions.
-    tested = on_cpu and jax.__version_info__ < (0, 13)
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""} if tested else None
+    options = cpu_options(narrow=True) if on_cpu else None
     return jax.jit(functools.partial(function, **settings), compiler_options=options)

@@ -13,12 +13,18 @@ from jaxsmooth.core.pytree import is_traced
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def cpu_options() -> dict[str, Any]:
-    """Options for a whole program on a CPU. They are private to XLA, so tied to tested versions."""
+def cpu_options(*, narrow: bool = False) -> dict[str, Any]:
+    """Options for a whole program on a CPU. They are private to XLA, so tied to tested versions.
+
+    `narrow` says that the program's arrays have short rows.
+    """
     options: dict[str, Any] = {}
     if jax.__version_info__ < (0, 11):
         # A solve is hundreds of small kernels, which the older generator compiles twice as fast.
         options["xla_cpu_use_fusion_emitters"] = False
+    if jax.__version_info__ < (0, 13):
+        # Plain reductions would go to a library that is slow on tall arrays; see `core.reductions`.
+        options |= {"xla_cpu_experimental_ynn_fusion_type": ""} if narrow else {}
     return options
 
 
