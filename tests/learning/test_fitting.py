@@ -81,6 +81,7 @@ def test_trials_of_unequal_length_pooled_and_apart():
     assert apart.model[1].likelihood.cov == apart.values[R][1]
 
 
+@pytest.mark.slow
 def test_em_recovers_colemans_parameters():
     draw = functools.partial(simulate, coleman_model(), steps=25, bins=BINS // 25)
     _, y = jax.vmap(draw)(jax.random.split(jax.random.key(0), 30))
