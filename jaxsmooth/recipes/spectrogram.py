@@ -10,7 +10,6 @@ import numpy as np
 from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.core.markers import Free, PerStep
 from jaxsmooth.core.pytree import is_traced
-from jaxsmooth.learning.tuning import tune
 from jaxsmooth.likelihoods.fourier import synthesise
 from jaxsmooth.model.data import as_array
 from jaxsmooth.model.description import Model
@@ -19,6 +18,7 @@ from jaxsmooth.plot.axes import Axes
 from jaxsmooth.recipes import spectrogram_models as models
 from jaxsmooth.recipes.spectrogram_grid import Grid, make_grid, positive
 from jaxsmooth.recipes.spectrogram_signal import condition
+from jaxsmooth.recipes.spectrogram_tuning import tuned_beta
 from jaxsmooth.smoothing import smooth
 from jaxsmooth.solvers.options import ADMM
 from jaxsmooth.solvers.solution import Solution, Status
@@ -188,24 +188,18 @@ def _problem(
         scale = float(np.median(level))
     else:
         scale, level = channel.level, channel.local if level else np.array([channel.level])
-    padding = (0, length * grid.width - len(column))
-    data = np.pad(channel.samples / scale, padding, constant_values=np.nan)
-    data = data.reshape(length, grid.width).astype(dtype)
+    data = grid.cut(channel.samples / scale).astype(dtype)
 
     cov = PerStep((level / scale) ** 2) if len(level) > 1 else 1.0
     windows = np.count_nonzero(~np.isnan(column)) / grid.width
     default = models.default_beta(prior, grid, windows, timescale)
     if isinstance(beta, Free):
         start = Free(default if beta.value is None else beta.value)
-        beta = _tuned(models.build(prior, grid, start, cov, timescale), data, grid, solver)
+        free = models.build(prior, grid, start, cov, timescale)
+        centred = (column.astype(float) - channel.mean) / scale
+        beta = tuned_beta(free, centred, scale / level, grid, solver, dtype)
     model = models.build(prior, grid, default if beta is None else beta, cov, timescale)
     return _Problem(model, data, scale, channel.mean, np.broadcast_to(level, length))
-
-
-def _tuned(model: Model, data: np.ndarray, grid: Grid, solver: ADMM | None) -> float:
-    # Filtering makes the noise of nearby samples alike, so short windows are held out in blocks.
-    block = max(round(grid.period / 8 / grid.width), 1)
-    return models.beta_of(tune(model, data, solver, folds=3, block=block, tol=1e-4).model)
 
 
 def _solved(

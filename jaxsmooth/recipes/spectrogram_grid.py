@@ -42,6 +42,11 @@ class Grid(NamedTuple):
     def windows(self, samples: int) -> int:
         return -(-samples // self.width)
 
+    def cut(self, signal: np.ndarray) -> np.ndarray:
+        """`(N, P)` windows, with NaN past the signal's end."""
+        padding = (0, -len(signal) % self.width)
+        return np.pad(signal, padding, constant_values=np.nan).reshape(-1, self.width)
+
 
 def make_grid(
     samples: int, fs: Any, resolution: Any, window: Any, band: Any, frequencies: Any

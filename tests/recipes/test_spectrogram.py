@@ -117,6 +117,7 @@ def test_local_noise_discounts_an_artefact():
     assert errors[1] < min(0.02, errors[0] / 100)
 
 
+@pytest.mark.slow
 def test_a_tuned_beta_recovers_the_signal_better_than_its_poor_start():
     clean = (1 + np.sin(2 * np.pi * 0.4 * T)) * tone(12)
     start, tuned = (spectrogram(clean + NOISE, 100, beta=b, **GRID) for b in (2.0, js.Free(2.0)))
