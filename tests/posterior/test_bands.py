@@ -71,6 +71,7 @@ def assert_matches(result, peer):
 
 
 @pytest.mark.parametrize(("scan", "flat"), [("auto", True), ("auto", False), ("parallel", True)])
+@pytest.mark.filterwarnings("ignore:The univariate filtering approach")  # of an output not read
 @hypothesis.given(seed=st.integers(0, 10**6))
 def test_gaussian_models_match_statsmodels(seed, scan, flat):
     model, y = gaussian_case(seed, flat)
