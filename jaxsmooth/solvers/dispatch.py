@@ -161,7 +161,7 @@ def _tolerance(solver: Solver, dtype: jnp.dtype) -> Array:
         if jnp.ndim(solver.tol):
             raise ValueError(f"solver.tol must be a scalar, but has shape {jnp.shape(solver.tol)}.")
         return jnp.asarray(solver.tol, dtype)
-    double, single = (1e-5, 1e-4) if isinstance(solver, ADMM) else (1e-8, 1e-5)
+    double, single = (1e-5, 1e-4) if isinstance(solver, ADMM) else (1e-10, 1e-5)
     return jnp.asarray(double if dtype == jnp.float64 else single, dtype)
 
 

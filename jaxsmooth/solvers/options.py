@@ -52,7 +52,7 @@ class InteriorPoint:
 
     Attributes:
         max_iters: the iteration limit.
-        tol: the bound on the relative errors; by default 1e-8, or 1e-5 in float32.
+        tol: the bound on the relative errors; by default 1e-10, or 1e-5 in float32.
         history: whether to record the errors and objective of every iteration.
     """
 
