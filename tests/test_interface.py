@@ -14,6 +14,11 @@ import jaxsmooth as js
 PACKAGE = pathlib.Path(js.__file__).parent
 LAYERS = "core plot kalman penalties likelihoods model solvers "
 LAYERS += "smoothing posterior online batch learning recipes"
+# Users read these and never build them, so their constructors are not part of the interface.
+RESULTS = {
+    *("BatchSolution", "Filtered", "Fitted", "Forecast", "LearningCurve", "OnlineEstimate"),
+    *("Solution", "Spectrogram", "Track", "Trend", "Tuned", "Uncertainty"),
+}
 
 
 def public():
@@ -48,11 +53,13 @@ def interface():
         elif issubclass(value, Exception):
             yield name
         else:
-            yield name + signature(value)
+            yield name if value.__name__ in RESULTS else name + signature(value)
             for member in members(value):
                 attribute = getattr(value, member, None)
                 yield f"{name}.{member}" + (
-                    signature(attribute) if inspect.isroutine(attribute) else ""
+                    signature(attribute)
+                    if inspect.isroutine(attribute) and callable(attribute)
+                    else ""
                 )
 
 

@@ -70,8 +70,9 @@ _differentiable.defjvp(_jvp, symbolic_zeros=True)
 
 @functools.partial(jax.jit, static_argnums=3)
 def _solve(factor: Factor, forces: Path, drift: Array | None, costates: bool) -> Any:
-    if linalg.is_diagonal(factor.information):
-        # Vectorising all but the bare recurrence leaves one multiply-add in the loop.
+    if linalg.is_diagonal(factor.information) and forces.states.shape[1] <= linalg.SMALL:
+        # A short row leaves a loop waiting on its own last result, so only the bare recurrence
+        # stays in it. A long one is limited by memory, and wants as few passes as can be.
         return _vectorised(factor, forces, drift, costates, factor.scan)
     return by_scan(
         factor.scan,

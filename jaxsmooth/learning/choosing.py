@@ -60,7 +60,7 @@ def _held_out(trials: Trials, groups: Sequence[Group], folds: Any, block: int) -
             f"folds must be a count, or else booleans of shape (folds, {longest}) with no block, "
             f"but is {masks.dtype} of shape {masks.shape}."
         )
-    if not any(np.any(seen & masks.any(axis=0)[: seen.shape[1]]) for seen in steps):
+    if not any(np.any(seen & masks[:, None, : seen.shape[1]]) for seen in steps):
         raise ValueError("folds holds out no step that is observed.")
     masks = np.pad(masks, ((0, 0), (0, max(max(g.length for g in groups) - longest, 0))))
     return [HeldOut(masks[:, : g.length], len(masks), 1, moving) for g in groups]  # type: ignore[arg-type]

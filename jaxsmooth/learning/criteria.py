@@ -18,11 +18,11 @@ from jaxsmooth.solvers.solution import Solution
 
 
 class Score(NamedTuple):
-    """A `loss` summed over `count` entries. Changes in it are judged against `size`."""
+    """A `loss` summed over so many `entries`. Changes in it are judged against `size`."""
 
     loss: Array
     size: Array
-    count: Array
+    entries: Array
 
 
 class Criterion:

@@ -222,10 +222,10 @@ def _where(which: Array, new: Any, old: Any) -> Any:
 
 
 @compiling.jit
-def _to_raw(parameters: Parameters, values: Raw) -> Raw:
+def _to_raw(parameters: Parameters, values: Any) -> Raw:
     return jax.vmap(parameters.to_raw)(values)
 
 
 @compiling.jit
-def _to_values(parameters: Parameters, raw: Raw) -> Raw:
+def _to_values(parameters: Parameters, raw: Any) -> Raw:
     return jax.vmap(parameters.to_values)(raw)

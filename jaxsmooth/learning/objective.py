@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxsmooth.batch.mapping import Stacked, map_trials
 from jaxsmooth.batch.trials import Group
+from jaxsmooth.core import compiling
 from jaxsmooth.core.pytree import pytree, static
 from jaxsmooth.kalman import Scan
 from jaxsmooth.learning import held_out
@@ -105,7 +106,7 @@ class Objective:
         """The gradient of the whole loss, from the trials' shares."""
         return {n: g if n in self.per_trial else g.sum(axis=0) for n, g in gradients.items()}
 
-    @jax.jit
+    @compiling.jit
     def evaluate(self, offsets: Offsets, differentiate: Any = True) -> Evaluation:
         """Unless `differentiate`, which is traced, the gradients are skipped and left zero."""
         results = []
@@ -119,10 +120,10 @@ class Objective:
             results.append(map_trials(_one_trial, *arguments, chunk=share.at_once, mesh=self.mesh))
         order = jnp.argsort(jnp.concatenate([share.indices for share in self.shares]))
         score, gradients, status = jax.tree.map(lambda *a: jnp.concatenate(a)[order], *results)
-        means = jax.tree.map(
-            lambda a: a / jnp.sum(score.count), (score.loss, score.size, gradients)
+        losses, sizes, gradients = jax.tree.map(
+            lambda a: a / jnp.sum(score.entries), (score.loss, score.size, gradients)
         )
-        return Evaluation(*means, status)
+        return Evaluation(losses, sizes, gradients, status)
 
 
 def trials_at_once(group: Group) -> int:
@@ -171,7 +172,8 @@ def _one_trial(
         return score.loss, (score, solution.status)
 
     def part(held: Array | None) -> tuple[Score, Offsets, Array]:
-        value, backward, (score, status) = jax.vjp(lambda x: loss(x, held), offsets, has_aux=True)
+        of_fold: Any = functools.partial(loss, held=held)
+        value, backward, (score, status) = jax.vjp(of_fold, offsets, has_aux=True)
         nothing = (jax.tree.map(jnp.zeros_like, offsets),)
         (gradient,) = lax.cond(differentiate, backward, lambda _: nothing, jnp.ones_like(value))
         return score, gradient, status
@@ -183,4 +185,5 @@ def _one_trial(
     # No solve checks a value that every fold hides.
     valid = checks.all_hold(checks.requirements(start, data, state_size(start, data)))
     status = jnp.where(valid, jnp.max(statuses), int(Status.INVALID_INPUT))
-    return *jax.tree.map(lambda a: jnp.sum(a, axis=0), (scores, gradients)), status
+    score, gradient = jax.tree.map(lambda a: jnp.sum(a, axis=0), (scores, gradients))
+    return score, gradient, status

@@ -56,7 +56,7 @@ def with_values(tree: T, values: Mapping[str, Any], name: str = "", *, free: boo
     for i, (field, _) in zip(places, free_fields(tree, name), strict=True):
         if field.name in values:
             leaves[i] = Free(values[field.name]) if free else values[field.name]
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 @pytree

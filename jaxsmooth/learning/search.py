@@ -309,7 +309,7 @@ def _updater(optimizer: Any) -> Callable[..., tuple[Offsets, Any]]:
         def _(primals: tuple[Offsets], tangents: tuple[Offsets]) -> tuple[jax.Array, jax.Array]:
             at = objective.evaluate(*primals)
             each = jax.tree.map(jnp.multiply, objective.total(at.gradients), *tangents)
-            return jnp.sum(at.losses), sum(map(jnp.sum, each.values()))
+            return jnp.sum(at.losses), jnp.asarray(sum(map(jnp.sum, each.values())))
 
         gradient = objective.total(at.gradients)
         value = jnp.sum(at.losses).astype(at.sizes.dtype)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxsmooth.batch.mapping import Stacked, map_trials
 from jaxsmooth.batch.trials import Group
+from jaxsmooth.core import compiling
 from jaxsmooth.core.markers import is_free
 from jaxsmooth.kalman import Scan
 from jaxsmooth.learning.criteria import Convergence
@@ -82,7 +83,7 @@ def _usual_rho(model: Model, series: dict[str, Any], consensus: bool) -> dict[st
     return {name: jnp.exp(jnp.mean(jnp.log(rho), axis=0)).squeeze() for name, rho in each.items()}
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@functools.partial(compiling.jit, static_argnums=(1, 2, 3))
 def _solve_all(arguments: Any, scan: Scan, at_once: int, mesh: Mesh | None) -> tuple[Array, Array]:
     def solve(model: Model, data: dict[str, Data], steps: Any) -> tuple[Array, Array]:
         problem = lower(model, data, steps)

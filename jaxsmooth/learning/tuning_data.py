@@ -59,16 +59,18 @@ class Trials:
             blocks = [Block(0, model, {name: np.asarray(a)[None] for name, a in series.items()})]
         given, series = _fullest(blocks)
         started = with_starts(given, series)
-        state_size(without_free(started), {name: Data(y, y) for name, y in series.items()})
+        shapes: dict[str, Any] = series
+        state_size(without_free(started), {name: Data(y, y) for name, y in shapes.items()})
         trials = cls(blocks, many, shared, (started, series))
         return trials._with_starts(free_fields(given))
 
     def _with_starts(self, given: list[Any]) -> "Trials":
-        wanted, blocks = jax.tree.structure(given), []
+        wanted: Any = jax.tree.structure(given)
+        blocks = []
         starts = {f.name: np.asarray(value) for f, value in free_fields(self.sample[0])}
         for block in self.blocks[: 1 if self.shared else None]:
             own = free_fields(cast(block.model, self.dtype))
-            if jax.tree.structure(own) != wanted or not all(
+            if wanted != jax.tree.structure(own) or not all(
                 map(np.array_equal, jax.tree.leaves(own), jax.tree.leaves(given))
             ):
                 raise ValueError(

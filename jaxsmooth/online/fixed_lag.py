@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.core import linalg
+from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.markers import PerStep, as_operator, as_rows, without_free
 from jaxsmooth.core.pytree import describe, is_traced, pytree, static
 from jaxsmooth.kalman import Scan
@@ -236,7 +236,7 @@ def _init(smoother: FixedLagSmoother, blank: dict[str, Array]) -> OnlineState:
     return state._replace(start=Iterate(path, duals, jax.tree.map(jnp.ones_like, rho)))
 
 
-@jax.jit
+@compiling.jit
 def _update(
     smoother: FixedLagSmoother, state: OnlineState, sample: dict[str, Array]
 ) -> tuple[OnlineState, OnlineEstimate]:

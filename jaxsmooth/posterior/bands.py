@@ -95,7 +95,8 @@ class Uncertainty:
             raise ValueError("This Uncertainty holds a batch; call sample inside jax.vmap.")
         if self._draws is None:
             return self.states + _deviations(self._source, key, count)[..., : self.states.shape[1]]
-        draws, status = resample(*self._source, key, count, self._scan)
+        arguments: Any = (*self._source, key, count, self._scan)
+        draws, status = resample(*arguments)
         entry.warn_unless_converged(jnp.max(status), "A draw")
         return draws
 

@@ -203,6 +203,6 @@ def _newton(derivatives: Any, start: Array) -> tuple[Array, Array]:
         damping = jnp.where(better, jnp.minimum(4 * damping, 1), damping / 4)
         return jnp.where(better, tried, z), damping, done, count + 1
 
-    state = (start, jnp.ones((), start.dtype), jnp.array(False), jnp.array(0))
+    state: tuple[Array, ...] = (start, jnp.ones((), start.dtype), jnp.array(False), jnp.array(0))
     z, _, done, _ = lax.while_loop(lambda s: ~s[2] & (s[3] < _MAX_NEWTON_STEPS), advance, state)
     return z, done[None]

@@ -159,7 +159,7 @@ class _Search(NamedTuple):
     path: Path
     expansion: Expansion
     decrement: Array
-    count: Array
+    done: Array
     status: Array
 
 
@@ -179,7 +179,7 @@ def _search(problem: Problem, start: Expansion, scan: Scan) -> tuple[Path, Expan
             for d, weight in zip(step[:2], weights, strict=True)
         )
         # The first step leads from a guess that may break the dynamics, so it is taken whole.
-        first = now.count == 0
+        first = now.done == 0
         moves = [(term, points[term.name], term.change(step)) for term in smooth.others]
         length = _step_length(moves, decrement, first | (decrement <= tol))
         path = jax.tree.map(lambda x, d: x - (1 - length) * d, target, step)
@@ -197,13 +197,13 @@ def _search(problem: Problem, start: Expansion, scan: Scan) -> tuple[Path, Expan
                 done &= jnp.mean(jnp.log(new[name] / square) ** 2) <= bound_tol**2
             squares = jax.tree.map(lambda a, b: jnp.where(done, a, b), squares, new)
         status = jnp.select(
-            [first & ~factor.determined, ~jnp.isfinite(decrement), done, now.count >= limit],
+            [first & ~factor.determined, ~jnp.isfinite(decrement), done, now.done >= limit],
             [int(Status[n]) for n in ("UNDETERMINED", "BREAKDOWN", "CONVERGED", "MAX_ITERATIONS")],
             _RUNNING,
         )
         expansion = Expansion(arguments(smooth, path), squares)
         decrement = jnp.where(first, jnp.inf, decrement)
-        return _Search(path, expansion, decrement, now.count + 1, status.astype(jnp.int32))
+        return _Search(path, expansion, decrement, now.done + 1, status.astype(jnp.int32))
 
     unknown = jnp.full((), jnp.inf, problem.dtype)
     begin = _Search(problem.chain.zeros(), start, unknown, jnp.int32(0), jnp.int32(_RUNNING))

@@ -6,6 +6,7 @@ Starting values and tolerances are set from these, so that a change of units cha
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsmooth.core import linalg
@@ -132,8 +133,9 @@ def _energy(term: Term, guess: Array, size: Array) -> Array:
     if isinstance(function, Separable):
         return jnp.mean(function._losses(size) + function._losses(-size), axis=0, keepdims=True)
     # Irregular signs give the probe full rank.
-    index = jnp.arange(guess.size, dtype=guess.dtype).reshape(guess.shape)
-    probe = term.masked(size * jnp.sign(jnp.cos((index % 4093) ** 1.5)))
+    index = jnp.arange(guess.size, dtype=jnp.uint32).reshape(guess.shape) * np.uint32(2654435761)
+    scrambled = (index ^ (index >> 15)) * np.uint32(2246822519)
+    probe = term.masked(jnp.where(scrambled >> 31 == 0, size, -size))
     rise = term.value(probe) - term.value(jnp.zeros_like(probe))
     return jnp.full_like(size, jnp.where(jnp.isfinite(rise), 2 * rise / probe.size, 0))
 
