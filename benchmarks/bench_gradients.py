@@ -119,7 +119,7 @@ def exact_gradient(x, y):
 def tuning():
     _, y = simulate("gaussian", 0, LENGTH)
     timing = timed(lambda: js.tune(total_variation(js.Free()), y), 1)
-    remarks = f"{len(timing.result.history)} points of 5 folds; first call {seconds(timing.first)}"
+    remarks = f"{len(timing.result.history)} points of 10 folds; first call {seconds(timing.first)}"
     figure("`tune` of β, total variation, N = 1e4", seconds(timing.warm), remarks)
 
 

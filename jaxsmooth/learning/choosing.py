@@ -12,6 +12,9 @@ from jaxsmooth.learning.parameters import free_fields
 from jaxsmooth.learning.tuning_data import Trials, check_count
 from jaxsmooth.model.data import as_array
 
+# With five, each fit sees so much less data that the chosen weight is often too small.
+FOLDS = 10
+
 
 def criteria(
     trials: Trials,
@@ -24,7 +27,7 @@ def criteria(
     """For each group, the criterion that the arguments of `tune` ask for."""
     if states is None and loss is None:
         return _held_out(trials, groups, folds, block)
-    if not (isinstance(folds, int) and (folds, block) == (5, 1)):
+    if not (isinstance(folds, int) and (folds, block) == (FOLDS, 1)):
         raise ValueError(
             "folds and block are for the held-out loss; omit them with states or loss."
         )

@@ -25,7 +25,7 @@ def interleaved(observed: Array, folds: int, block: int) -> Array:
 
     The first and last are never held out: predicting them would be extrapolation.
     """
-    rank = jnp.cumsum(observed) - 1
+    rank = jax.lax.associative_scan(jnp.add, observed.astype(int)) - 1  # cumsum may lower to a loop
     turn = (rank - 1) // block
     # The cycle skips a fold at ever longer intervals, so that none keeps in step with a season.
     skipped = jnp.sqrt(jnp.maximum(turn, 0)).astype(turn.dtype) if folds > 2 else 0

@@ -14,7 +14,7 @@ from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.kalman import Scan
 from jaxsmooth.learning import solver_tuning
-from jaxsmooth.learning.choosing import criteria
+from jaxsmooth.learning.choosing import FOLDS, criteria
 from jaxsmooth.learning.objective import Objective
 from jaxsmooth.learning.parameters import Parameters, free_fields, with_values
 from jaxsmooth.learning.result import Learned, LearningHistory
@@ -61,7 +61,7 @@ def tune(
     y: Any,
     solver: Solver | None = None,
     *,
-    folds: Any = 5,
+    folds: Any = FOLDS,
     block: int = 1,
     states: Any = None,
     loss: Callable[..., Any] | None = None,

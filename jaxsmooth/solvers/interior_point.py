@@ -14,6 +14,7 @@ from jaxsmooth.core import linalg
 from jaxsmooth.core.reductions import largest, total
 from jaxsmooth.kalman import Factor, Path
 from jaxsmooth.model.problem import stiffness
+from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.solvers import rho as rho_rules
 from jaxsmooth.solvers.barriers import Changes, Pairs, SmoothBarrier, SphereBarrier, barriers
@@ -84,8 +85,14 @@ class InteriorPointMethod(ScaledMethod):
             for part, v in zip(self.parts, state.variables, strict=True)
             if (outside := part.violation(v)) is not None
         )
-        errors = (affine.decrement, affine.gap)
-        return affine, Progress(primal, *(jnp.where(exact, 0, e / yardstick) for e in errors))
+        dual, gap = (jnp.where(exact, 0, e / yardstick) for e in (affine.decrement, affine.gap))
+        # A loss with no minimum fades until the decrement is negligible, but its steps stay long.
+        stride = self._max(
+            jnp.abs(dr) / part.scale.size
+            for part, dr in zip(self.parts, affine.variables, strict=True)
+            if isinstance(part, SmoothBarrier) and not isinstance(part.piece, StudentT)
+        )
+        return affine, Progress(primal, jnp.where(stride > 0.05, dual + stride, dual), gap)
 
     def _correct(self, factor: Factor, state: State, affine: Direction) -> tuple[Direction, Array]:
         """The step that also recentres and allows for the products' curvature, and its length."""
