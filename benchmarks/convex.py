@@ -23,7 +23,7 @@ def _options(solver, tol):
 
 def peer_time(problem, solver, error, accuracy):
     """The solver's own seconds (without cvxpy's) and `error()` after its solve; `None` if it fails."""
-    for tol in (t for t in LADDER if t <= 100 * accuracy):
+    for tol in LADDER:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
@@ -38,6 +38,6 @@ def peer_time(problem, solver, error, accuracy):
 
 def our_time(solve, error, accuracy):
     """The same search for `solve(tol)`: its `Timing`, and `error(solution)`."""
-    tol = next(t for t in LADDER if t <= 100 * accuracy and error(solve(t)) <= accuracy)
+    tol = next(t for t in LADDER if error(solve(t)) <= accuracy)
     timing = timed(lambda: solve(tol))
     return timing, error(timing.result)

@@ -28,7 +28,7 @@ def as_a_newcomer(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_examples_run_without_a_warning(page):
     namespace = {"__name__": "__main__"}
     for example in examples(page):

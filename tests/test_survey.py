@@ -13,11 +13,13 @@ def medians(results):
     return {name: np.median(values) for name, values in results.items()}
 
 
+@pytest.mark.long
 def test_the_lasso_smoother_beats_the_best_linear_one_on_impulses():
     fits = medians(study_survey.impulses(12, np.geomspace(0.1, 10, 3)))
     assert fits["LASSO-CV"] > fits["L2-opt"] + 20
 
 
+@pytest.mark.long
 def test_the_l1_loss_wins_with_outliers_and_is_close_without():
     fits = medians(study_survey.outliers(12, 0.1))
     assert fits["L1-nom"] > max(fits["L2-nom"], fits["L2-opt"]) + 5
@@ -31,6 +33,7 @@ def test_constrained_huber_is_the_best_of_the_four():
     assert min(errors, key=errors.get) == "cHuber"
 
 
+@pytest.mark.long
 def test_the_baselines_solve_the_same_problems():
     model, y, problem = study_convergence.sine_with_outliers()
     assert (

@@ -48,12 +48,14 @@ def check(path, devices, kind):
 
 
 @EACH_KIND
+@pytest.mark.long
 def test_three_devices(tmp_path, kind):
     run([], tmp_path, kind)
     check(tmp_path / "alone.npz", 3, sharded.KINDS[kind])
 
 
 @EACH_KIND
+@pytest.mark.long
 def test_two_processes_on_loopback(tmp_path, kind):
     tools = shutil.which("unshare") and shutil.which("ip")
     if not tools or subprocess.run([*NAMESPACES, "true"], capture_output=True).returncode:

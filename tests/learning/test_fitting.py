@@ -65,6 +65,7 @@ def test_a_step_of_em_is_shumway_and_stoffers():
     assert fitted.values[Q] == pytest.approx(1469.1, rel=1e-3)
 
 
+@pytest.mark.long
 def test_trials_of_unequal_length_pooled_and_apart():
     trials = [NILE[:55], NILE[55:]]
     peers = [UnobservedComponents(y, "llevel", use_exact_diffuse=True) for y in trials]
@@ -104,6 +105,7 @@ def test_variances_under_a_sparse_prior_do_not_collapse():
     np.testing.assert_allclose([fitted.values[Q], fitted.values[R]], [0.09, 1], rtol=0.15)
 
 
+@pytest.mark.long
 def test_the_bound_lies_just_below_the_evidence_of_a_quantile_loss():
     y = np.random.default_rng(0).exponential(size=200)
     loss = likelihoods.Robust(penalties.Quantile(0.3, Free(1.0)))

@@ -30,11 +30,13 @@ def test_sixteen_betas_beat_the_best_single_one_on_new_data():
     assert sixteen < single
 
 
+@pytest.mark.long
 def test_tuned_rho_leaves_a_fifth_of_the_error_on_new_trials():
     errors = study.after_thirty_iterations(*study.SOLVER_MODELS["total variation"], 200, 3)
     assert errors["tuned"] < errors["fixed"] / 5
 
 
+@pytest.mark.long
 def test_the_size_of_outliers_moves_neither_the_scale_nor_the_weight():
     _, clean = study.simulate("gaussian", 0, 300)
     spikes = (np.arange(300) % 11 == 5) * (-1) ** np.arange(300)

@@ -49,6 +49,7 @@ def softmax_loss(eta, y, params):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.long
 def test_a_custom_loss_of_whole_steps_matches_scipy(solver):
     rng = np.random.default_rng(0)
     y = np.eye(3)[rng.choice(3, 12, p=[0.6, 0.3, 0.1])]

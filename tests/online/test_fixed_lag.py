@@ -105,6 +105,7 @@ def rmse(a, b):
     return np.sqrt(np.mean((a - b) ** 2))
 
 
+@pytest.mark.long
 def test_robust_tracking_with_lag_50_is_within_2_percent_of_the_batch_error():
     rng, steps = np.random.default_rng(0), 600
     truth = (0.05 * rng.normal(size=steps)).cumsum().cumsum()
@@ -128,6 +129,7 @@ def test_robust_tracking_with_lag_50_is_within_2_percent_of_the_batch_error():
     [js.InteriorPoint(), pytest.param(js.ADMM(tol=1e-7), marks=pytest.mark.slow)],
     ids=repr,
 )
+@pytest.mark.long
 def test_sparse_steps_with_bounds_follow_the_batch_estimate(solver):
     rng = np.random.default_rng(3)
     ys = rng.poisson(np.repeat([2.0, 12.0, 0.2, 5.0, 20.0, 3.0], 15)).astype(float)

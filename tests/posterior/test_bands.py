@@ -125,6 +125,7 @@ def test_nile_level_in_any_units(unit):
     np.testing.assert_allclose([lower[0, 0] / unit, upper[0, 0] / unit], expected, atol=1e-3)
 
 
+@pytest.mark.long
 def test_samples_and_resampled_draws_have_the_exact_moments():
     model, y = gaussian_case(2, flat=False)
     exact = uncertainty(model, y)
@@ -139,6 +140,7 @@ def test_samples_and_resampled_draws_have_the_exact_moments():
     assert np.max(abs(bounds[0] - bounds[1]) / (bounds[0][1] - bounds[0][0])) < 0.02
 
 
+@pytest.mark.long
 def test_gradient_of_the_evidence_matches_differences():
     model, y = gaussian_case(3, flat=False)
     leaves, structure = jax.tree.flatten(model)
@@ -185,6 +187,7 @@ def test_laplace_matches_dense_algebra_with_scipy_densities():
     assert result.log_evidence == pytest.approx(evidence, abs=1e-4)
 
 
+@pytest.mark.long
 def test_resampled_bands_cover_sparse_states_and_meet_constraints():
     rng = np.random.default_rng(0)
     walk = js.Dynamics(penalty=penalties.L1(3.0))

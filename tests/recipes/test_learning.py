@@ -52,6 +52,7 @@ def test_all_correct_and_all_wrong(length):
     assert length > 1 or right.learning_trial is None
 
 
+@pytest.mark.long
 def test_sudden_learning_is_a_jump():
     rng = np.random.default_rng(0)
     correct = rng.random(100) < np.where(np.arange(100) < 50, 0.25, 0.95)
@@ -63,6 +64,7 @@ def test_sudden_learning_is_a_jump():
     assert learning_curve([1] * 100, learning="sudden").learning_trial < 6
 
 
+@pytest.mark.long
 def test_all_three_measures_for_two_subjects():
     rng = np.random.default_rng(0)
     x = [np.linspace(0, 3, n) for n in (60, 45)]
@@ -121,6 +123,7 @@ def test_bad_input_is_named(arguments, cause):
         learning_curve(**arguments)
 
 
+@pytest.mark.long
 def test_every_block_of_the_learning_experiment(data_dir):
     table = pd.read_csv(data_dir / "data_experiment.csv")
     blocks = [block for _, block in table.groupby(["participant", "block_label"])]
@@ -134,6 +137,7 @@ def test_every_block_of_the_learning_experiment(data_dir):
         np.testing.assert_allclose([first, last], expected, rtol=0.06)
 
 
+@pytest.mark.long
 def test_the_neurons_rate_steps_up_at_the_cue(data_dir):
     train = io.loadmat(data_dir / "10_spikes-1.mat")["train"]
     rate = learning_curve(spikes=train.T, learning="sudden").rate

@@ -130,6 +130,7 @@ def test_a_constant_signal_has_no_power():
     assert result.converged and not result.power.any()
 
 
+@pytest.mark.long
 def test_each_channel_is_as_if_alone():
     y = np.stack([tone(12) + NOISE, 1e3 * (tone(7) + 0.2 * NOISE[::-1]), 0 * T], axis=1)
     y[100:155, 1] = np.nan

@@ -63,6 +63,7 @@ def test_default_rho_comes_within_a_thousandth_of_a_dual_bound_in_300_iterations
 
 
 @pytest.mark.parametrize("rate", [10, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_gaos_tones_are_found_with_less_power_elsewhere(rate):
     """`rate` is in windows a second, so 100 is one sample a step."""
     y, grid = cases.switching_tones(), {"frequencies": np.arange(1, 51) / 10, "window": 1 / rate}
@@ -80,6 +81,7 @@ def test_gaos_tones_are_found_with_less_power_elsewhere(rate):
     assert stray[0] < stray[1]
 
 
+@pytest.mark.long
 def test_gaos_thirty_states_are_closer_with_the_penalty():
     errors = np.zeros((5, 2))
     for seed in range(5):
@@ -91,6 +93,7 @@ def test_gaos_thirty_states_are_closer_with_the_penalty():
     assert np.all(errors[:, 0] < errors[:, 1])
 
 
+@pytest.mark.long
 def test_alpha_rhythm_and_its_two_fades(data_dir):
     result = spectrogram(
         edfio.read_edf(data_dir / "S003R02.edf").get_signal("Oz..").data[:-128], 160
@@ -103,6 +106,7 @@ def test_alpha_rhythm_and_its_two_fades(data_dir):
     assert max(first, second) < min(present) / 4
 
 
+@pytest.mark.long
 def test_both_spindles(data_dir):
     result = spectrogram(np.loadtxt(data_dir / "data_N2_spindles_15sec_200Hz.txt"), 200)
     sigma = result.power[(result.frequencies >= 11) & (result.frequencies <= 16)].sum(0)

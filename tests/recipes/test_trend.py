@@ -65,6 +65,7 @@ def test_pandas_labels_come_back_and_dates_count_in_their_usual_spacing():
     assert [k.tolist() for k in frame.knots] == [[30], [30]]
 
 
+@pytest.mark.long
 def test_without_beta_it_is_tuned_and_outliers_do_not_rule_it():
     rng, truth = np.random.default_rng(0), 40 * np.abs(np.linspace(-1, 1, 200))
     y = truth + rng.normal(size=200) + 60 * (rng.random(200) < 0.05)

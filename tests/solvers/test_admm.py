@@ -91,6 +91,7 @@ def test_adaptation_recovers_from_a_poor_rho():
 
 
 @pytest.mark.parametrize("solver", [js.ADMM, js.InteriorPoint])
+@pytest.mark.long
 def test_history_records_each_iteration_and_changes_nothing(solver):
     model, y = total_variation(), steps_in_noise(50)
     plain, solution = js.smooth(model, y, solver()), js.smooth(model, y, solver(history=True))

@@ -68,6 +68,7 @@ def test_unrolled_including_rho_and_relaxation(likelihood, penalty):
     assert_matches_differences(*pairing(likelihood, penalty, 10), solver)
 
 
+@pytest.mark.long
 def test_unrolled_through_the_default_rho_and_a_ragged_last_segment():
     solver = js.ADMM(max_iters=13, gradient="unrolled")
     assert_matches_differences(total_variation(), steps_in_noise(20), solver)
@@ -81,6 +82,7 @@ def test_unrolled_through_the_default_rho_and_a_ragged_last_segment():
     ],
     ids=["implicit", "unrolled"],
 )
+@pytest.mark.long
 def test_student_t(solver):
     model = js.Model(js.Dynamics(noise_cov=0.1), likelihoods.Robust(penalties.StudentT(3.0), 0.3))
     assert_matches_differences(
@@ -105,6 +107,7 @@ def test_defaults_give_the_exact_jacobian_when_started_at_the_solution(solver, m
     np.testing.assert_allclose(jacobian, exact_jacobian(solution), atol=1e-6)
 
 
+@pytest.mark.long
 def test_plain_grad_of_a_model_under_vmap_and_the_envelope_theorem():
     trials, model = np.stack([steps_in_noise(50, seed) for seed in range(3)]), total_variation(2)
 
@@ -117,6 +120,7 @@ def test_plain_grad_of_a_model_under_vmap_and_the_envelope_theorem():
     np.testing.assert_allclose(gradient.dynamics.penalty.beta, variation, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_second_derivatives():
     y = np.random.default_rng(0).poisson(3.0, 12)
 

@@ -39,6 +39,7 @@ def test_student_t_reaches_a_local_minimum_that_ignores_outliers(solver):
     assert np.abs(x - truth).max() < 0.25
 
 
+@pytest.mark.long
 def test_student_t_on_innovations_and_states_is_stationary():
     y, t = steps_in_noise(40), penalties.StudentT(2.0)
     model = js.Model(

@@ -13,14 +13,14 @@ from tests.helpers import LIKELIHOODS, PENALTIES, assert_matches_clarabel, pairi
 DIAGONAL = list(zip(itertools.cycle(LIKELIHOODS[1:] + LIKELIHOODS[:1]), PENALTIES))
 
 
-def grid(quick):
-    return [
-        pytest.param(*pair, marks=() if pair in quick else pytest.mark.slow)
-        for pair in itertools.product(LIKELIHOODS, PENALTIES)
-    ]
+def grid(quick, in_ci=()):
+    def marks(pair):
+        return () if pair in quick else pytest.mark.long if pair in in_ci else pytest.mark.slow
+
+    return [pytest.param(*p, marks=marks(p)) for p in itertools.product(LIKELIHOODS, PENALTIES)]
 
 
-@pytest.mark.parametrize(("likelihood", "penalty"), grid(DIAGONAL))
+@pytest.mark.parametrize(("likelihood", "penalty"), grid(DIAGONAL[:9], DIAGONAL))
 def test_default_settings(likelihood, penalty):
     model, y = pairing(likelihood, penalty)
     solution = js.smooth(model, y)
@@ -28,6 +28,7 @@ def test_default_settings(likelihood, penalty):
 
 
 @pytest.mark.parametrize(("likelihood", "penalty"), grid(DIAGONAL[1:9:3]))
+@pytest.mark.long
 def test_admm_at_its_default_and_at_a_tighter_tolerance(likelihood, penalty):
     model, y = pairing(likelihood, penalty)
     assert_matches_clarabel(model, y, js.smooth(model, y, js.ADMM(tol=1e-5)))
@@ -43,6 +44,7 @@ def test_float32_on_the_parallel_scan(likelihood, penalty):
 
 
 @pytest.mark.parametrize("solver", [js.ADMM(), js.InteriorPoint()], ids=["admm", "interior_point"])
+@pytest.mark.long
 def test_float64_on_the_parallel_scan(solver):
     model, y = pairing("Robust", "L1", steps=9)
     assert_matches_clarabel(model, y, js.smooth(model, y, solver, scan="parallel"))
@@ -64,6 +66,7 @@ def test_float64_on_the_parallel_scan(solver):
         for where in ("residuals", "states")
     ],
 )
+@pytest.mark.long
 def test_penalties_on_residuals_and_states(name, where):
     y = np.stack([steps_in_noise(15, 1), steps_in_noise(15, 2)], axis=1) / 3
     y[3, 0] = y[8] = np.nan
@@ -85,6 +88,7 @@ def test_penalties_on_residuals_and_states(name, where):
     ],
     ids=["sparse states and innovations", "lasso-Kalman", "spectrotemporal pursuit"],
 )
+@pytest.mark.long
 def test_rows_of_schambergs_tables(steps, prior):
     """The tables' other rows are among the pairings above."""
     rng = np.random.default_rng(0)
