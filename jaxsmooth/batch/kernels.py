@@ -60,7 +60,7 @@ def shared_gaussian(plan: gaussian.Plan, values: dict[str, Stacked], *, mesh: Me
 
 
 def from_lanes(a: Any) -> np.ndarray:
-    """`(trials, …)` from `(devices, …, lanes)`. As a view, it is transposed while being stored."""
+    """`(trials, …)` from `(devices, …, lanes)`. On one device it is a view."""
     a = np.asarray(a)
     return a.transpose(0, -1, *range(1, a.ndim - 1)).reshape(-1, *a.shape[1:-1])
 

@@ -3,11 +3,13 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth import kalman
 from jaxsmooth.core import linalg
+from jaxsmooth.core.markers import PerStep, entries
 from jaxsmooth.core.reductions import largest, total
 from jaxsmooth.kalman import Factor, Path
 from jaxsmooth.penalties.base import soft_threshold
@@ -54,6 +56,8 @@ class ADMMMethod(ScaledMethod):
         self.adaptive = not options.consensus if options.adaptive is None else options.adaptive
         default = 1.0 if options.consensus else 1.6
         self.relaxation = default if options.relaxation is None else options.relaxation
+        if options.gradient == "unrolled":
+            self.terms = tuple(_with_full_parameters(t, self.problem.length) for t in self.terms)
         _, self.quadratic_forces = self.problem.least_squares()
 
     def step(self, factor: Factor, state: State) -> State:
@@ -77,6 +81,12 @@ class ADMMMethod(ScaledMethod):
                 Split(argument, dual, term.prox(2 * argument - target, 1 / rho, old.copy))
             )
         return state._replace(path=path, splits=tuple(splits))
+
+    def for_unrolling(self, state: State) -> State:
+        """`state` with a ρ for each entry where that is allowed; see `_with_full_parameters`."""
+        each = zip(self.terms, state.rho, state.splits, strict=True)
+        rho = (jnp.broadcast_to(r, s.copy.shape) if _is_piecewise(t) else r for t, r, s in each)
+        return state._replace(rho=tuple(rho))
 
     def start(self, init: Iterate | None) -> State:
         splits, rhos = [], []
@@ -186,6 +196,26 @@ class ADMMMethod(ScaledMethod):
             dict(zip(names, duals, strict=True)),
             dict(zip(names, state.rho, strict=True)),
         )
+
+
+def _is_piecewise(term: Term) -> bool:
+    return term.function.coupling == "none" and not isinstance(term.function, Smooth)
+
+
+def _with_full_parameters(term: Term, length: int) -> Term:
+    """Spell out a penalty's numbers for every entry.
+
+    Their gradients are then summed over the entries once, and not in each unrolled iteration, which
+    on a CPU took a third of the time.
+    """
+    if not _is_piecewise(term):
+        return term
+    function = jax.tree.map(
+        lambda value: jnp.broadcast_to(entries(value), (length, term.size)),
+        term.function,
+        is_leaf=lambda node: isinstance(node, PerStep),
+    )
+    return dataclasses.replace(term, function=function)
 
 
 def _mark(split: Split, rho: Array) -> rho_rules.Mark:

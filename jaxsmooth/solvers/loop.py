@@ -160,8 +160,8 @@ def run_until_converged(
     return _outcome(method, end.state, end.status, end.done, end.progress, end.history)
 
 
-def run_unrolled(method: Method, init: Iterate | None, valid: Array, stop: Stopping) -> Outcome:
-    """Take exactly `max_iters` iterations, differentiably.
+def run_unrolled(method: Any, init: Iterate | None, valid: Array, stop: Stopping) -> Outcome:
+    """Take exactly `max_iters` iterations of ADMM, differentiably.
 
     They run in about √max_iters checkpointed segments, so the backward pass repeats each once and
     memory grows as the square root.
@@ -170,7 +170,8 @@ def run_unrolled(method: Method, init: Iterate | None, valid: Array, stop: Stopp
     size = _segment_length(max_iters, method.stride)
 
     def segment(state: Any, done: Array, length: int) -> tuple[Any, tuple[Array, History | None]]:
-        state, _ = method.adapt(state, done)
+        adapted, _ = method.adapt(state, done)
+        state = method.for_unrolling(adapted)
         factor = method.factorise(state)
 
         def one_step(state: Any, _: None) -> tuple[Any, History | None]:
@@ -178,7 +179,7 @@ def run_unrolled(method: Method, init: Iterate | None, valid: Array, stop: Stopp
             return state, lax.stop_gradient(_row(method, state)) if record else None
 
         state, rows = lax.scan(one_step, state, length=length)
-        return state, (factor.determined, rows)
+        return state._replace(rho=adapted.rho), (factor.determined, rows)
 
     whole, rest = divmod(max_iters, size)
     saved = jax.checkpoint(segment, static_argnums=2, prevent_cse=False)
