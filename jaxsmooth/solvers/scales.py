@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.reductions import total
@@ -83,6 +83,8 @@ def column_mean(term: Term, values: Array) -> Array:
 
 
 def _mean_where(values: Array, present: Array) -> Array:
+    # Left to itself, XLA sums a constant mask while compiling, which takes seconds on a long series.
+    present = lax.optimization_barrier(present)
     return total(jnp.where(present > 0, values, 0), 0) / jnp.maximum(total(present, 0), 1)
 
 
