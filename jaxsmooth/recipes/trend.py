@@ -1,6 +1,7 @@
 """Trend filtering (Kim et al., ℓ1 Trend Filtering)."""
 
 import contextlib
+import dataclasses
 import numbers
 from typing import Any
 
@@ -133,7 +134,7 @@ def trend_filter(
         ]
         if beta is None:
             tuner = InteriorPoint() if solver is None else solver
-            models = [tune(m, c, tuner).model for m, c in zip(models, columns, strict=True)]
+            models = [_tuned(m, c, tuner) for m, c in zip(models, columns, strict=True)]
         if data.ndim == 1:
             model, solution = models[0], smooth(models[0], columns[0], solver)
             model, solution = (model, solution) if traced else jax.device_get((model, solution))
@@ -154,6 +155,21 @@ def trend_filter(
         jnp.arange(len(data)) if traced else labels,
         int(order),
     )
+
+
+def _tuned(model: Model, y: np.ndarray, solver: Solver) -> Model:
+    """The largest β tried that predicts as well as the best, to within the price of one parameter.
+
+    That price is Akaike's: 2/N of the loss. The held-out loss can be level over decades of β, and
+    then the fewest knots are the better guess.
+    """
+    result = tune(model, y, solver)
+    (betas,) = result.history.values.values()
+    close = np.asarray(result.history.loss) <= result.loss * (1 + 2 / np.sum(~np.isnan(y)))
+    if not close.any():
+        return result.model
+    dynamics = dataclasses.replace(model.dynamics, penalty=L1(np.max(np.asarray(betas)[close])))
+    return dataclasses.replace(model, dynamics=dynamics)
 
 
 def _spacing(times: Any, y: Any, length: int) -> tuple[np.ndarray, np.ndarray | None]:
