@@ -19,6 +19,7 @@ def _single_precision():
     "kind",
     ["gaussian", *(pytest.param(k, marks=pytest.mark.slow) for k in ("poisson", "outliers"))],
 )
+@pytest.mark.long
 def test_a_beta_100_times_off_ends_within_five_percent_of_the_best(kind):
     for seed in range(2):
         assert max(study.from_far_starts(kind, seed)) < 1.05

@@ -22,6 +22,7 @@ def mean_power(result, low, high, start, end):
     return result.power[rows][:, (start <= result.times) & (result.times <= end)].sum(0).mean()
 
 
+@pytest.mark.long
 def test_lines_at_10_and_11_hz_are_separated_and_the_rest_is_suppressed():
     y = cases.two_lines().astype(np.float32)
     result = spectrogram(y, 125, **PAPER)

@@ -66,6 +66,7 @@ def test_noise_levels_are_recovered_despite_outliers(order):
     np.testing.assert_allclose(levels, (2, 0.3), rtol=0.3)
 
 
+@pytest.mark.long
 def test_the_harbor_seal_shrugs_off_displaced_fixes(data_dir):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the file names no text encoding

@@ -63,6 +63,7 @@ def test_implicit(likelihood, penalty):
 
 
 @pytest.mark.parametrize(("likelihood", "penalty"), cases({"GroupTime"}))
+@pytest.mark.long
 def test_unrolled_including_rho_and_relaxation(likelihood, penalty):
     solver = js.ADMM(1.3, max_iters=15, gradient="unrolled", relaxation=1.4)
     assert_matches_differences(*pairing(likelihood, penalty, 10), solver)

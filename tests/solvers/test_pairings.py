@@ -36,6 +36,7 @@ def test_admm_at_its_default_and_at_a_tighter_tolerance(likelihood, penalty):
 
 
 @pytest.mark.parametrize(("likelihood", "penalty"), grid([DIAGONAL[2], DIAGONAL[6]]))
+@pytest.mark.long
 def test_float32_on_the_parallel_scan(likelihood, penalty):
     model, y = pairing(likelihood, penalty)
     solution = js.smooth(model, jax.tree.map(np.float32, y), scan="parallel")
