@@ -59,7 +59,7 @@ def cases():
     each = jax.vmap(solving(), (None, 0))
     yield "64 Bernoulli series", each, bench_batch.CHOICES, 1.0 * bench_batch.choices(64), 64 * 200
     lines = js.spectrogram(spectra_cases.two_lines(), 125, **bench_spectrogram.PAPER)
-    yield "Spectrogram, K = 250", solving(), lines.model, lines.data, len(lines.data)
+    yield "Spectrogram, K = 250", solving(), lines.model, lines.y, len(lines.y)
     _, y, matrix = spectra_cases.sparse_system(10_000)
     gao = spectra_cases.sparse_model(matrix, beta=5.0)
     yield "Gao 4.1, K = 30", solving(js.ADMM(10.0, 10, 0.0, adaptive=False)), gao, y, len(y)

@@ -7,8 +7,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxsmooth as js
 from benchmarks.harness import row, seconds, timed
-from jaxsmooth.learning.fitting import fit
-from jaxsmooth.posterior import uncertainty
+from jaxsmooth import fit, uncertainty
 
 
 def trend_model(q, r):

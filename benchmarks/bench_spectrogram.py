@@ -55,8 +55,8 @@ def one_iteration(dtype):
     result = whole.result
     solver = js.ADMM(max_iters=150, tol=0.0)
     solve = jax.jit(lambda model, data: js.smooth(model, data, solver))
-    ours = timed(lambda: solve(result.model, result.data), repeats=1)
-    paper = PaperUpdates(result.data, 250, result.beta, rho=100.0)
+    ours = timed(lambda: solve(result.model, result.y), repeats=1)
+    paper = PaperUpdates(result.y, 250, result.beta, rho=100.0)
     name = f"600 s at 125 Hz, K = 250, P = 31, {np.dtype(dtype).name}"
     row(
         f"{name}: one iteration",

@@ -11,12 +11,18 @@ from jax.scipy.stats import norm
 import jaxsmooth as js
 from benchmarks.learning_models import BINS, DT, HISTORY, coleman_model
 from benchmarks.particle_smoother import backward_paths, particle_filter
-from jaxsmooth import Free, likelihoods, penalties
-from jaxsmooth.learning.fitting import fit
+from jaxsmooth import (
+    Free,
+    fit,
+    learning_curve,
+    likelihoods,
+    mixed_filter,
+    penalties,
+    simulate,
+    tune,
+    uncertainty,
+)
 from jaxsmooth.learning.parameters import free_fields
-from jaxsmooth.learning.tuning import tune
-from jaxsmooth.posterior import mixed_filter, simulate, uncertainty
-from jaxsmooth.recipes.learning import learning_curve
 
 
 def repeat(function, runs, seed=0):

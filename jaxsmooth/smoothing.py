@@ -1,12 +1,12 @@
 """`smooth`: check, lower, solve, report."""
 
-import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, get_args
 
 import jax
 
+from jaxsmooth.core.arguments import check_choice
 from jaxsmooth.core.compiling import jit
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import is_traced
@@ -16,8 +16,6 @@ from jaxsmooth.model import checks
 from jaxsmooth.model.data import cast, prepare, split_missing, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
-from jaxsmooth.model.shapes import state_size
-from jaxsmooth.penalties.base import Requirement
 from jaxsmooth.solvers import dispatch
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Iterate, Solution, Status
@@ -69,16 +67,15 @@ def smooth(
     numbers = (without_free(model), without_free(solver, "solver"), iterate)
     model, solver, start = cast(numbers, working_dtype(series))
     solution = _compiled(model, series, solver, start, scan)
-    if not is_traced(solution):
-        report(solution, model, series, solver)
+    if not is_traced(solution) and int(solution.status) != Status.CONVERGED:
+        report(solution.status, "smooth", model, series, solver, _ending(solution))
     return solution
 
 
 def check_options(solver: Any, scan: Any) -> None:
     if not isinstance(solver, Solver | None):
         raise TypeError(f"solver must be None, ADMM() or InteriorPoint(), but got {solver!r:.60}.")
-    if scan not in get_args(Scan):
-        raise ValueError(f"scan must be one of {get_args(Scan)}, but got {scan!r}.")
+    check_choice(scan, "scan", get_args(Scan))
 
 
 def solve_data(
@@ -95,8 +92,7 @@ def solve_data(
     Rows from `steps` on are padding. `go_on` is as in `loop.Stopping`.
     """
     problem = lower(model, data, steps)
-    model, data, options = jax.lax.stop_gradient((model, data, solver))
-    valid = checks.all_hold(_requirements(model, data, options))
+    valid = checks.is_valid(model, data, solver)
     return dispatch.solve(problem, solver, init, scan, valid, go_on)
 
 
@@ -109,31 +105,34 @@ def _smooth(
 _compiled = jit(_smooth, static_argnames="scan")
 
 
-def check_values(model: Model, series: dict[str, Any], solver: Solver | None = None) -> None:
-    """Raise an error that names the first bad value in concrete input, if there is one."""
-    checks.raise_first_failure(_requirements(model, split_missing(series), solver))
+def report(
+    status: Any,
+    subject: str,
+    model: Model,
+    series: dict[str, Any],
+    solver: Solver | None = None,
+    detail: str = "",
+) -> None:
+    """Turn a status into an error or a warning, if it can be read. An entry point calls this."""
+    if is_traced(status):
+        return
+    found = Status(int(status))
+    if found == Status.INVALID_INPUT:
+        checks.check_values(model, series, solver)
+    if found in (Status.INVALID_INPUT, Status.UNDETERMINED):
+        raise ValueError(found.message)
+    warn_unless_converged(status, subject, detail, stacklevel=4)
 
 
-def _requirements(
-    model: Model, data: dict[str, Data], solver: Solver | None
-) -> Iterator[Requirement]:
-    of_model = checks.requirements(model, data, state_size(model, data))
-    return itertools.chain(of_model, checks.field_requirements(solver, "solver"))
+def warn_unless_converged(status: Any, subject: str, detail: str = "", stacklevel: int = 3) -> None:
+    if not is_traced(status) and (found := Status(int(status))) != Status.CONVERGED:
+        message = f"{subject} did not converge: {found.name}{detail}. {found.message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
-def report(solution: Solution, model: Model, series: dict[str, Any], solver: Solver | None) -> None:
-    """Turn a concrete status into an error or a warning."""
-    status = Status(int(solution.status))
-    if status == Status.INVALID_INPUT:
-        check_values(model, series, solver)
-    if status in (Status.INVALID_INPUT, Status.UNDETERMINED):
-        raise ValueError(status.message)
-    if status != Status.CONVERGED:
-        errors = (solution.primal_residual, solution.dual_residual, solution.gap)
-        warnings.warn(
-            f"smooth did not converge: {status.name} after {int(solution.iterations)} iterations "
-            f"of {solution.solver}, with relative error {max(map(float, errors)):.1e}. "
-            + status.message,
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+def _ending(solution: Solution) -> str:
+    errors = (solution.primal_residual, solution.dual_residual, solution.gap)
+    return (
+        f" after {int(solution.iterations)} iterations of {solution.solver}, "
+        f"with relative error {max(map(float, errors)):.1e}"
+    )

@@ -9,6 +9,8 @@ import numpy as np
 
 import jaxsmooth as js
 from jaxsmooth import likelihoods, penalties
+from jaxsmooth.batch.reading import read
+from jaxsmooth.batch.trials import group_blocks
 from tests import reference
 
 SOLVERS = {"admm": js.ADMM(), "interior_point": js.InteriorPoint()}
@@ -149,3 +151,7 @@ def assert_ready_for_gpu(function, *args, length):
     for line in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
         assert line.count("HIGHEST") == 2, line
     return text
+
+
+def group_trials(models, ys):
+    return group_blocks(read(models, ys))

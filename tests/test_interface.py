@@ -1,7 +1,6 @@
 """The public names and signatures, and the direction of imports."""
 
 import ast
-import dataclasses
 import enum
 import inspect
 import pathlib
@@ -10,6 +9,9 @@ import subprocess
 import sys
 
 import jaxsmooth as js
+from jaxsmooth.learning.result import LearningHistory
+from jaxsmooth.recipes.learning_ks import KSTest
+from jaxsmooth.solvers.solution import History
 
 PACKAGE = pathlib.Path(js.__file__).parent
 LAYERS = "core plot kalman penalties likelihoods model solvers "
@@ -18,6 +20,12 @@ LAYERS += "smoothing posterior online batch learning recipes"
 RESULTS = {
     *("BatchSolution", "Filtered", "Fitted", "Forecast", "LearningCurve", "OnlineEstimate"),
     *("Solution", "Spectrogram", "Track", "Trend", "Tuned", "Uncertainty"),
+}
+# Results that users reach only through other results.
+PARTS = {
+    "jaxsmooth.Solution.history": History,
+    "jaxsmooth.Tuned.history": LearningHistory,
+    "jaxsmooth.LearningCurve.ks": KSTest,
 }
 
 
@@ -34,18 +42,17 @@ def signature(function):
 
 
 def members(cls):
-    names = {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
-    names |= {
+    names = {
         name
         for base in cls.__mro__
         if base.__module__.startswith("jaxsmooth")
-        for name in vars(base)
+        for name in (*vars(base), *inspect.get_annotations(base))
     }
     return sorted(name for name in names if not name.startswith("_"))
 
 
 def interface():
-    for name, value in public():
+    for name, value in (*public(), *PARTS.items()):
         if isinstance(value, enum.EnumMeta):
             yield from (f"{name}.{member.name} = {member.value}" for member in value)
         elif not inspect.isclass(value):
@@ -53,7 +60,8 @@ def interface():
         elif issubclass(value, Exception):
             yield name
         else:
-            yield name if value.__name__ in RESULTS else name + signature(value)
+            if name not in PARTS:
+                yield name if value.__name__ in RESULTS else name + signature(value)
             for member in members(value):
                 attribute = getattr(value, member, None)
                 yield f"{name}.{member}" + (

@@ -121,17 +121,14 @@ def make_plan(
         push, response = push.at[0].set(0), linalg.add(response.at[0].set(0), first)
     steer = -matmul(factor.feedback, chain.transition)
 
-    conditions = (
-        *checks.requirements(model, data, problem.visible),
-        *checks.field_requirements(solver, "solver"),
-    )
+    valid = checks.is_valid(model, data, solver)
     return Plan(
         linalg.following(in_full(transpose(closed), length)),
         from_data,
         _Forward(closed, response, push, steer, base.states, base.innovations, squares),
         begin,
         base.start,
-        checks.all_hold(conditions) & factor.determined & jnp.all(jnp.isfinite(base.states)),
+        valid & factor.determined & jnp.all(jnp.isfinite(base.states)),
         problem.visible,
         chain.start == "normal",
     )

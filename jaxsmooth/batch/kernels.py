@@ -20,7 +20,7 @@ from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
 from jaxsmooth.smoothing import solve_data
 from jaxsmooth.solvers.options import Solver
-from jaxsmooth.solvers.solution import Iterate, Solution, Status
+from jaxsmooth.solvers.solution import RUNNING, Iterate, Solution, Status
 
 # A chunk stops once its slowest members have taken this many times its mean number of iterations.
 _PATIENCE = 3
@@ -46,7 +46,7 @@ def any_model(
         solution = slim(
             solve_data(model, data, solver, init, scan, steps, None if alone else go_on)
         )
-        status = jnp.where(solution.status < 0, int(Status.INTERRUPTED), solution.status)
+        status = jnp.where(solution.status == RUNNING, int(Status.INTERRUPTED), solution.status)
         return dataclasses.replace(solution, status=status)
 
     return map_trials(one, model, data, steps, solver, init, mesh=mesh)

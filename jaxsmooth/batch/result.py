@@ -57,6 +57,12 @@ class BatchSolution(Sequence[Solution]):
         converged, iterations, objective: `(B,)` each.
     """
 
+    lengths: np.ndarray
+    status: np.ndarray
+    converged: np.ndarray
+    iterations: np.ndarray
+    objective: np.ndarray
+
     def __init__(self, parts: Sequence[Part], count: int) -> None:
         self._parts: list[Part] = []
         self._part, self._row = np.full(count, -1), np.zeros(count, int)

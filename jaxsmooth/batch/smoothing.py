@@ -1,6 +1,5 @@
 """`smooth_batch`: read, group, solve, report."""
 
-import numbers
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -14,13 +13,15 @@ from jaxsmooth.batch.mapping import as_mesh, member
 from jaxsmooth.batch.result import BatchSolution, tally
 from jaxsmooth.batch.schedule import Scheduler
 from jaxsmooth.batch.trials import Group, group_blocks
+from jaxsmooth.core.arguments import check_positive
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.kalman import Scan
+from jaxsmooth.model.checks import check_values
 from jaxsmooth.model.data import cast
 from jaxsmooth.model.description import Model
-from jaxsmooth.smoothing import ConvergenceWarning, check_options, check_values
+from jaxsmooth.smoothing import ConvergenceWarning, check_options
 from jaxsmooth.solvers.memory import default_device, device_bytes, host_bytes
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Solution, Status
@@ -159,13 +160,7 @@ def _budget(memory: Any, mesh: Mesh | None) -> float:
         device = default_device() if mesh is None else mesh.local_devices[0]
         half = device_bytes(device) / 2
         return min(half, _CPU_BUDGET) if device.platform == "cpu" else half
-    if (
-        isinstance(memory, bool)
-        or not isinstance(memory, numbers.Real)
-        or not 0 < float(memory) < np.inf
-    ):
-        raise ValueError(f"memory must be a number of bytes, such as 2e9, but got {memory!r:.60}.")
-    return float(memory)
+    return check_positive(memory, "memory", "bytes")
 
 
 def _windows(blocks: Iterable[reading.Block], limit: float) -> Iterator[list[reading.Block]]:

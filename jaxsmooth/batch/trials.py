@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsmooth.batch.mapping import Stacked
-from jaxsmooth.batch.reading import Block, naming_trial, read
+from jaxsmooth.batch.reading import Block, naming_trial
 from jaxsmooth.core.markers import Free, PerStep, is_free
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.likelihoods.base import Data
@@ -43,14 +43,6 @@ class Group(NamedTuple):
     indices: np.ndarray
     lengths: np.ndarray
     length: int
-
-
-def group_trials(models: Any, ys: Any, observed: Any = None) -> list[Group]:
-    """Groups of all the trials in `ys`, given one `Model` or one for each trial.
-
-    `ys` is concrete: a `(B, N)` or `(B, N, P)` array, an iterable of trials, or a dict of these.
-    """
-    return group_blocks(read(models, ys, observed))
 
 
 def group_blocks(blocks: Iterable[Block], compiled: Collection[int] = ()) -> list[Group]:

@@ -44,6 +44,10 @@ def is_free(node: Any) -> bool:
     return isinstance(node, Free)
 
 
+def is_per_step(node: Any) -> bool:
+    return isinstance(node, PerStep)
+
+
 def without_free(tree: T, name: str = "model") -> T:
     """Replace each `Free` by its value."""
 

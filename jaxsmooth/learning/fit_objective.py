@@ -18,10 +18,11 @@ from jaxsmooth.kalman import Scan
 from jaxsmooth.learning.fit_search import COARSE, FINE, Resolution
 from jaxsmooth.learning.parameters import Parameters, with_values
 from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model import checks
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
 from jaxsmooth.penalties.smooth import Smooth
-from jaxsmooth.posterior import densities, entry, laplace
+from jaxsmooth.posterior import densities, laplace
 from jaxsmooth.posterior.bounds import BOUNDED
 from jaxsmooth.posterior.constants import log_factorials
 from jaxsmooth.solvers.solution import Status
@@ -167,7 +168,7 @@ def negative_log_evidence(
     model = build(raw)
     problem = lower(model, data, steps)
     mode = laplace.find_mode(problem, expansion, scan)
-    status = jnp.where(entry.is_valid(model, data), mode.status, int(Status.INVALID_INPUT))
+    status = jnp.where(checks.is_valid(model, data), mode.status, int(Status.INVALID_INPUT))
     return -laplace.log_evidence(model, data, problem, mode, scan), (mode.expansion, status)
 
 

@@ -1,7 +1,6 @@
 """`fit`: the `Free` values of a model, by maximum likelihood."""
 
 import dataclasses
-import numbers
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -9,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxsmooth.batch.mapping import as_mesh
+from jaxsmooth.core.arguments import check_choice, check_count, check_positive
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.kalman import Scan
@@ -19,9 +19,8 @@ from jaxsmooth.learning.fit_search import Search
 from jaxsmooth.learning.parameters import Parameters
 from jaxsmooth.learning.result import Learned, LearningHistory
 from jaxsmooth.learning.starts import units
-from jaxsmooth.learning.tuning_data import Trials
+from jaxsmooth.learning.trials import Trials
 from jaxsmooth.model.description import Model
-from jaxsmooth.posterior.entry import check_count
 from jaxsmooth.smoothing import ConvergenceWarning, check_options
 from jaxsmooth.solvers.solution import Status
 
@@ -128,7 +127,7 @@ def fit(
         return {name: stacked[name] if per_trial else stacked[name][0] for name in layout.moving}
 
     course = [shown(layout.values(x)) for _, x in visited]
-    history = LearningHistory.of([loss for loss, _ in visited], course)
+    history = LearningHistory._of([loss for loss, _ in visited], course)
     errors = shown(diagnosis.errors | {n: diagnosis.errors[n] + np.inf for n in unscaled})
     fitted = trials.models(course[-1], list(course[-1]) if per_trial else ())
     best = -visited[-1][0]
@@ -170,12 +169,11 @@ def _check_settings(
         )
     check_options(None, scan)
     check_count(max_steps, "max_steps")
-    if method not in ("gradient", "em"):
-        raise ValueError(f'method must be "gradient" or "em", but got {method!r}.')
+    check_choice(method, "method", ("gradient", "em"))
     if not isinstance(per_trial, bool):
         raise TypeError(f"per_trial must be True or False, but got {per_trial!r:.60}.")
-    if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < np.inf):
-        raise ValueError(f"tol must be a positive number, but got {tol!r:.60}.")
+    if tol is not None:
+        check_positive(tol, "tol")
 
 
 def _check_free(names: list[str]) -> None:

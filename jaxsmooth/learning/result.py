@@ -22,7 +22,7 @@ class LearningHistory:
     values: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, loss: Sequence[Any], values: Sequence[Mapping[str, Any]]) -> "LearningHistory":
+    def _of(cls, loss: Sequence[Any], values: Sequence[Mapping[str, Any]]) -> "LearningHistory":
         """From one loss and one dict of values for each step."""
         names = values[0] if values else ()
         return cls(np.asarray(loss, float), {n: np.stack([v[n] for v in values]) for n in names})

@@ -12,7 +12,7 @@ from jaxsmooth.model.data import cast, split_missing, working_dtype
 from jaxsmooth.model.description import Dynamics, Model
 from jaxsmooth.model.lowering import lower
 from jaxsmooth.penalties import Quadratic
-from jaxsmooth.solvers.scales import Scale, _typical, term_scales
+from jaxsmooth.solvers.scales import Scale, term_scales, typical_of
 
 # What a field starts from when the data say nothing of it; otherwise it is 1.
 _NEUTRAL = {
@@ -50,9 +50,9 @@ def units(model: Model, series: dict[str, Any]) -> dict[str, Any]:
 def _units(model: Model, series: dict[str, Any]) -> dict[str, Array]:
     found = free_fields(model)
     filled = with_values(model, {field.name: value for field, value in found})
-    sizes = {name: _typical(s.size) for name, s in _scales(filled, series).items()}
-    sizes |= {name: _typical(size) for name, size in _predictor_sizes(filled, series)}
-    state = _typical(_state_scale(filled, series).size)
+    sizes = {name: typical_of(s.size) for name, s in _scales(filled, series).items()}
+    sizes |= {name: typical_of(size) for name, size in _predictor_sizes(filled, series)}
+    state = typical_of(_state_scale(filled, series).size)
 
     def unit(field: FreeField, value: Array) -> Array:
         if not field.is_real and field.domain is not None:
@@ -89,29 +89,29 @@ def _starts(model: Model, series: dict[str, Any]) -> dict[str, Array]:
         put(field, _NEUTRAL.get(_attribute(field), 1.0) if field.domain else 1.0)
     for field in named("cov"):
         if field.name.startswith("likelihood"):
-            put(field, _typical(noise_level(series[_term(field)])) ** 2)
+            put(field, typical_of(noise_level(series[_term(field)])) ** 2)
 
     for field in named("noise_cov", "noise_gain", "cov"):
         if field.name.startswith("dynamics"):
             scale = _state_scale(with_values(model, values), series)
-            step = 1 / (_STIFFNESS * _typical(scale.curvature))
+            step = 1 / (_STIFFNESS * typical_of(scale.curvature))
             options = {
                 "noise_cov": step,
                 "noise_gain": step**0.5,
-                "cov": _typical(scale.level) ** 2,
+                "cov": typical_of(scale.level) ** 2,
             }
             put(field, options[_attribute(field)])
 
     if widths := named(*_WIDTHS):
         scales = _scales(with_values(model, values), series)
         for field in widths:
-            put(field, _typical(scales[_term(field)].size))
+            put(field, typical_of(scales[_term(field)].size))
 
     weights = [f for f in wanted if _attribute(f) == "beta" or f.domain is None]
     if weights := [field for field in weights if not field.name.startswith("likelihood")]:
         scales = _scales(with_values(model, values), series)
-        energy = {name: _typical(s.curvature * s.size**2) for name, s in scales.items()}
-        data = _typical(jnp.stack([energy[name] for name in series]))
+        energy = {name: typical_of(s.curvature * s.size**2) for name, s in scales.items()}
+        data = typical_of(jnp.stack([energy[name] for name in series]))
         # A user's penalty is taken to grow in proportion to the first of its numbers.
         for term, field in {_term(field): field for field in reversed(weights)}.items():
             put(field, (_STIFFNESS if term.startswith("dynamics") else 0.25) * data / energy[term])

@@ -1,7 +1,6 @@
 """`tune`: learn the `Free` values of a model by a held-out loss, and those of a solver for speed."""
 
 import dataclasses
-import numbers
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,17 +9,18 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxsmooth.batch.mapping import as_mesh
+from jaxsmooth.core.arguments import check_count, check_positive
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.kalman import Scan
-from jaxsmooth.learning import solver_tuning
-from jaxsmooth.learning.choosing import FOLDS, criteria
-from jaxsmooth.learning.objective import Objective
+from jaxsmooth.learning import tune_solver
 from jaxsmooth.learning.parameters import Parameters, free_fields, with_values
 from jaxsmooth.learning.result import Learned, LearningHistory
-from jaxsmooth.learning.search import INTERRUPTED, Ending, Search
 from jaxsmooth.learning.starts import units
-from jaxsmooth.learning.tuning_data import Trials, check_count
+from jaxsmooth.learning.trials import Trials
+from jaxsmooth.learning.tune_arguments import FOLDS, criteria
+from jaxsmooth.learning.tune_objective import Objective
+from jaxsmooth.learning.tune_search import INTERRUPTED, Ending, Search
 from jaxsmooth.model.data import cast
 from jaxsmooth.model.description import Model
 from jaxsmooth.plot.tuning import tuning
@@ -115,7 +115,7 @@ def tune(
     ['dynamics.noise_cov']
     """
     check_options(solver, scan)
-    solver_tuning.check_free(solver)
+    tune_solver.check_free(solver)
     _check_settings(optimizer, max_steps, tol)
     trials = Trials.read(model, y, observed)
     run = _Run(trials, optimizer, max_steps, tol, scan, as_mesh(devices), progress)
@@ -143,7 +143,7 @@ def tune(
     if for_speed:
         assert isinstance(solver, ADMM)
         tuned = trials.with_models(models)
-        solver = solver_tuning.with_starts(solver, *tuned.sample)
+        solver = tune_solver.with_starts(solver, *tuned.sample)
         if stages and stages[0].ending is INTERRUPTED:
             solver, for_speed = without_free(solver), False
         else:
@@ -200,10 +200,10 @@ class _Run:
     def speed_up(self, solver: ADMM) -> _Stage:
         groups, each, worst = self.trials.groups(), [], Status.CONVERGED
         for group in groups:
-            criterion, status = solver_tuning.exact_solutions(group, self.scan, self.mesh)
+            criterion, status = tune_solver.exact_solutions(group, self.scan, self.mesh)
             each.append(criterion)
             worst = max(worst, Status(int(status.max())))
-        running = cast(solver_tuning.unrolled(solver), self.trials.dtype)
+        running = cast(tune_solver.unrolled(solver), self.trials.dtype)
         parameters = Parameters.of(running, "solver")
         ones = dict.fromkeys(parameters.start, 1.0)
         objective = Objective.of(groups, each, running, parameters, ones, (), self.scan, self.mesh)
@@ -221,8 +221,8 @@ class _Run:
 
 def _check_settings(optimizer: Any, max_steps: Any, tol: Any) -> None:
     check_count(max_steps, "max_steps", 1)
-    if not (isinstance(tol, numbers.Real) and 0 <= float(tol) < 1):
-        raise ValueError(f"tol must be a number from 0 to below 1, but got {tol!r:.60}.")
+    if np.ndim(tol) or tol != 0:
+        check_positive(tol, "tol", below=1)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"optimizer must be an optax optimiser such as optax.adam(0.1), not {optimizer!r:.60}."

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import as_operator, as_rows
 from jaxsmooth.core.pytree import Numeric, number, pytree
 from jaxsmooth.penalties.base import Penalty, Requirement
@@ -35,6 +36,11 @@ class Likelihood:
 
     def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         raise NotImplementedError
+
+    def _predictor(self, states: Array) -> Array:
+        """η, `(N, P)`."""
+        eta = linalg.apply(as_operator(self.matrix, states.shape[1]), states)
+        return eta + as_rows(self.offset, eta.shape[1])
 
     def _on_predictor(self, loss: Penalty, mask: Array, states: int, name: str) -> Term:
         matrix = as_operator(self.matrix, states)

@@ -70,7 +70,7 @@ class _UserLoss(Smooth):
     def _guess(self, r: Array) -> Array:
         """A prox step from zero, long enough to reach the data."""
         reach, slope = 1 + jnp.abs(self.values), jnp.abs(self._slope(r))
-        if self.coupling == "state":
+        if self._coupling == "state":
             reach, slope = linalg.norm(reach, axis=1), linalg.norm(slope, axis=1)
         return self.prox(r, linalg.divide(3 * reach, slope, 1.0))
 

@@ -94,7 +94,7 @@ class _Misfit(Penalty):
     gapped: Array
 
     @property
-    def coupling(self) -> Coupling:
+    def _coupling(self) -> Coupling:
         return "state"
 
     def __repr__(self) -> str:

@@ -37,7 +37,7 @@ class Residual(Likelihood):
 
     cov: Numeric
     penalty: Penalty
-    singular: bool
+    _singular: bool
 
     def _whiten(self, data: Data, states: int) -> Whitened:
         size = data.values.shape[1]
@@ -52,19 +52,19 @@ class Residual(Likelihood):
             whitener,
             -linalg.matmul(whitener, as_operator(self.matrix, states)),
             linalg.apply(whitener, data.values - as_rows(self.offset, size)),
-            data.observed & ~exact if self.singular else data.observed,
+            data.observed & ~exact if self._singular else data.observed,
             data.observed & exact,
         )
 
     def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         _, matrix, offset, noisy, exact = self._whiten(data, states)
         term = Term(self.penalty, matrix, offset, noisy, name, is_data=True)
-        if not self.singular:
+        if not self._singular:
             return (term,)
         return term, Term(Box(0.0, 0.0), matrix, offset, exact, f"{name}.exact", is_data=True)
 
     def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
-        if not self.singular:
+        if not self._singular:
             pivots = linalg.diagonal(linalg.cholesky(as_operator(self.cov, data.values.shape[1])))
             rule = "positive definite, unless it is a concrete array when the likelihood is built"
             yield Requirement(f"the cov of {name}", rule, pivots > 0, pivots)
@@ -83,10 +83,10 @@ class Gaussian(Residual):
 
     cov: Numeric = number("covariance", default=1.0)
     cross_cov: Numeric = number("real", default=None, kw_only=True)
-    singular: bool = static(default=False, init=False)
+    _singular: bool = static(default=False, init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "singular", _is_singular(self.cov))
+        object.__setattr__(self, "_singular", _is_singular(self.cov))
 
     @property
     def penalty(self) -> Penalty:  # type: ignore[override]
@@ -103,11 +103,11 @@ class Robust(Residual):
 
     penalty: Penalty = Huber()
     cov: Numeric = number("covariance", default=1.0)
-    singular: bool = static(default=False, init=False)
+    _singular: bool = static(default=False, init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "penalty", as_penalty(self.penalty, "Robust.penalty"))
-        object.__setattr__(self, "singular", _is_singular(self.cov))
+        object.__setattr__(self, "_singular", _is_singular(self.cov))
 
 
 def _is_singular(cov: Numeric) -> bool:

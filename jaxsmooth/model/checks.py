@@ -1,12 +1,12 @@
 """Conditions on the values of the input: one list, read as a status in `jit` and as errors outside."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import PerStep, step_shape, with_time_axis
@@ -14,8 +14,9 @@ from jaxsmooth.core.pytree import Numeric, number_fields
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.likelihoods.gaussian import Residual
 from jaxsmooth.model import correlated
-from jaxsmooth.model.data import data_name
+from jaxsmooth.model.data import data_name, split_missing
 from jaxsmooth.model.description import Model
+from jaxsmooth.model.shapes import state_size
 from jaxsmooth.penalties.base import Requirement
 
 _DOMAINS: dict[str, tuple[str, Any]] = {
@@ -29,7 +30,26 @@ _DOMAINS: dict[str, tuple[str, Any]] = {
 }
 
 
-def field_requirements(tree: Any, name: str = "") -> Iterator[Requirement]:
+def is_valid(model: Model, data: dict[str, Data], solver: Any = None) -> Array:
+    """Whether every value lies in its domain. Traceable."""
+    conditions = _requirements(*lax.stop_gradient((model, data, solver)))
+    return jnp.all(jnp.array([jnp.all(condition.holds) for condition in conditions], bool))
+
+
+def check_values(model: Model, series: dict[str, Any], solver: Any = None) -> None:
+    """Raise a `ValueError` that names the first bad value in concrete input, if there is one."""
+    for name, rule, holds, values in _requirements(model, split_missing(series), solver):
+        failed = ~np.asarray(holds)
+        if not failed.any():
+            continue
+        index = np.unravel_index(np.argmax(failed), failed.shape)
+        place = ", ".join(str(i) for i, n in zip(index, failed.shape, strict=True) if n > 1)
+        found = "it is not" if values is None else np.broadcast_to(values, failed.shape)[index]
+        found = found if values is None else f"found {found:g}"
+        raise ValueError(f"{name} must be {rule}, but {found}{place and f' at index {place}'}.")
+
+
+def _in_domain(tree: Any, name: str = "") -> Iterator[Requirement]:
     """That every number lies in the domain of its field."""
     for field, value, domain in number_fields(tree, name):
         if domain == "covariance" and len(step_shape(value)) == 2:
@@ -40,9 +60,10 @@ def field_requirements(tree: Any, name: str = "") -> Iterator[Requirement]:
             yield Requirement(field, rule, test(leaf), leaf)
 
 
-def requirements(model: Model, data: dict[str, Data], states: int) -> Iterator[Requirement]:
-    """Everything asked of a model and its data."""
-    yield from field_requirements(model)
+def _requirements(model: Model, data: dict[str, Data], solver: Any) -> Iterator[Requirement]:
+    """Everything asked of a model, its data and the solver."""
+    states = state_size(model, data)
+    yield from _in_domain(model)
     for name, penalty in model.dynamics._penalties().items():
         yield from penalty._requirements(name.replace("dynamics", "dynamics.penalty"))
     for i, prior in enumerate(model.priors):
@@ -54,23 +75,7 @@ def requirements(model: Model, data: dict[str, Data], states: int) -> Iterator[R
         if isinstance(likelihood, Residual):
             yield from likelihood.penalty._requirements(f"{name}.penalty")
     yield from correlated.requirements(model, data, states)
-
-
-def all_hold(conditions: Iterable[Requirement]) -> Array:
-    return jnp.all(jnp.array([jnp.all(condition.holds) for condition in conditions], bool))
-
-
-def raise_first_failure(conditions: Iterable[Requirement]) -> None:
-    """Raise a `ValueError` that names the first condition that fails, and where."""
-    for name, rule, holds, values in conditions:
-        failed = ~np.asarray(holds)
-        if not failed.any():
-            continue
-        index = np.unravel_index(np.argmax(failed), failed.shape)
-        place = ", ".join(str(i) for i, n in zip(index, failed.shape, strict=True) if n > 1)
-        found = "it is not" if values is None else np.broadcast_to(values, failed.shape)[index]
-        found = found if values is None else f"found {found:g}"
-        raise ValueError(f"{name} must be {rule}, but {found}{place and f' at index {place}'}.")
+    yield from _in_domain(solver, "solver")
 
 
 def _covariance(name: str, value: Numeric) -> Iterator[Requirement]:

@@ -46,7 +46,7 @@ def decorrelate(
     model: Model, data: dict[str, Data], states: int, transition: Array, drift: Array
 ) -> tuple[Array, Array, Array]:
     """The transition, drift and noise gain of the equivalent model with independent noises."""
-    for gain, whitened in _regressions(model, data, states):
+    for gain, whitened in regressions(model, data, states):
         transition = linalg.add(transition, linalg.matmul(gain, _delayed(whitened.matrix, gain)))
         drift = drift + linalg.apply(gain, _delayed(whitened.offset, gain))
     _, left = _process_covariances(model, data, states)
@@ -61,7 +61,7 @@ def requirements(model: Model, data: dict[str, Data], states: int) -> Iterator[R
         yield Requirement(f"{name}.cross_cov", rule, possible, None)
 
 
-def _regressions(
+def regressions(
     model: Model, data: dict[str, Data], states: int
 ) -> Iterator[tuple[Array, Whitened]]:
     """Each likelihood's U, indexed by the step that the noise leads into."""
@@ -81,6 +81,6 @@ def _process_covariances(model: Model, data: dict[str, Data], states: int) -> tu
     root = noise_gain(model.dynamics, states)
     variance = 1 / as_rows(model.dynamics.penalty.beta, root.shape[-1])
     left = whole = linalg.congruence(linalg.transpose(root), variance)
-    for gain, _ in _regressions(model, data, states):
+    for gain, _ in regressions(model, data, states):
         left = linalg.add(left, -linalg.matmul(gain, linalg.transpose(gain)))
     return whole, left

@@ -129,9 +129,9 @@ def _check_likelihood(likelihood: Likelihood, name: str, shape: Any, states: Siz
 
 def _check_penalty(penalty: Penalty, name: str, size: Size) -> None:
     for field, value, _ in number_fields(penalty, name):
-        if isinstance(value, PerStep) and penalty.coupling in ("time", "all"):
+        if isinstance(value, PerStep) and penalty._coupling in ("time", "all"):
             raise ValueError(f"{field} cannot be a PerStep: the penalty ties all steps together.")
-        if penalty.coupling in ("state", "all"):
+        if penalty._coupling in ("state", "all"):
             _check_vector(value, field, Size(1, "the penalty takes one value for all components"))
         _check_vector(value, field, size)
 

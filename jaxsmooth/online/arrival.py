@@ -96,7 +96,7 @@ def _parabola(
     reach = jnp.where(solved, jnp.abs(point) + _CORNER * scale.size, scale.size)
     if isinstance(function, Smooth):
         curvature = function._newton_weight(point)
-    elif function.is_constraint:
+    elif function._is_constraint:
         rho = iterate.rho[term.name]
         pushed = point + slope / rho
         curvature = jnp.where(term.prox(pushed, 1 / rho) != pushed, scale.curvature / _CORNER**2, 0)

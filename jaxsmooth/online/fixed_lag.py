@@ -1,8 +1,6 @@
 """The fixed-lag smoother: solve a short window at each sample, warm-started from the last."""
 
 import dataclasses
-import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.core import compiling, linalg
-from jaxsmooth.core.markers import PerStep, as_operator, as_rows, without_free
+from jaxsmooth.core.arguments import check_count
+from jaxsmooth.core.markers import PerStep, as_operator, as_rows, is_per_step, without_free
 from jaxsmooth.core.pytree import describe, is_traced, pytree, static
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model import checks
@@ -24,7 +23,7 @@ from jaxsmooth.model.shapes import state_size
 from jaxsmooth.online import limits
 from jaxsmooth.online.arrival import Arrival, advance, with_arrival
 from jaxsmooth.penalties import StudentT
-from jaxsmooth.smoothing import ConvergenceWarning, check_options, check_values
+from jaxsmooth.smoothing import check_options, report
 from jaxsmooth.solvers import dispatch
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Iterate, Solution, Status
@@ -112,10 +111,7 @@ class FixedLagSmoother:
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
             raise TypeError(f"model must be a jaxsmooth.Model, but got {self.model!r:.60}.")
-        if not isinstance(self.lag, numbers.Integral) or isinstance(self.lag, bool):
-            raise TypeError(f"lag must be an integer, but got {self.lag!r:.60}.")
-        if self.lag < 0:
-            raise ValueError(f"lag must be at least 0, but got {self.lag}.")
+        check_count(self.lag, "lag", 0)
         check_options(self.solver, self.scan)
         if getattr(self.solver, "consensus", False):
             raise ValueError("A stream needs each term apart, so ADMM.consensus must be False.")
@@ -142,14 +138,8 @@ class FixedLagSmoother:
         dtype = working_dtype(state.series)
         smoother, sample = self._cast(dtype), cast(_as_step(self.model, y), dtype)
         state, estimate = _update(smoother, state, sample)
-        if is_traced(estimate):
-            return state, estimate
-        status = Status(int(estimate.status))
-        if status == Status.INVALID_INPUT:
-            check_values(smoother.model, sample, smoother.solver)
-        if status not in (Status.CONVERGED, Status.UNDETERMINED):
-            message = f"update did not converge: {status.name}. {status.message}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if not is_traced(estimate) and int(estimate.status) != Status.UNDETERMINED:
+            report(estimate.status, "update", smoother.model, sample, smoother.solver)
         return state, estimate
 
     def _cast(self, dtype: np.dtype) -> "FixedLagSmoother":
@@ -166,12 +156,8 @@ def _as_step(model: Model, y: Any) -> dict[str, Any]:
     return prepare(model, {k: step(v) for k, v in y.items()} if isinstance(y, Mapping) else step(y))
 
 
-def _is_per_step(node: Any) -> bool:
-    return isinstance(node, PerStep)
-
-
 def _varying(model: Model) -> list[Array]:
-    return [n.array for n in jax.tree.leaves(model, is_leaf=_is_per_step) if _is_per_step(n)]
+    return [n.array for n in jax.tree.leaves(model, is_leaf=is_per_step) if is_per_step(n)]
 
 
 def _head_start(model: Model) -> int:
@@ -183,9 +169,9 @@ def _problem(model: Model, state: OnlineState) -> Problem:
     """The window's problem, with its first `state.taken` rows in use."""
     rows, length = iter(state.varying), len(jax.tree.leaves(state.series)[0])
     windowed = jax.tree.map(
-        lambda node: PerStep(next(rows)) if _is_per_step(node) else node,
+        lambda node: PerStep(next(rows)) if is_per_step(node) else node,
         model,
-        is_leaf=_is_per_step,
+        is_leaf=is_per_step,
     )
     if head := _head_start(model):
         known = cast(Normal(), state.arrival.centre.dtype)
@@ -243,12 +229,8 @@ def _update(
     model, length = smoother.model, smoother.lag + 2
     limits.check_markov(model, sample)
     _check_same_stream(state, sample, _varying(model), length)
-    data = split_missing(sample)
-    conditions = (
-        *checks.requirements(model, data, state_size(model, data)),
-        *checks.field_requirements(smoother.solver, "solver"),
-    )
-    valid, row = checks.all_hold(conditions), jnp.minimum(state.taken, length - 1)
+    valid = checks.is_valid(model, split_missing(sample), smoother.solver)
+    row = jnp.minimum(state.taken, length - 1)
 
     def put(rows: Array, new: Array) -> Array:
         return jnp.where((jnp.arange(length) == row).reshape(-1, *[1] * (rows.ndim - 1)), new, rows)

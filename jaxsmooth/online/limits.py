@@ -28,7 +28,7 @@ def check_markov(model: Model, sample: dict[str, Any]) -> None:
                 "history's effect on each bin as offset=PerStep([effect])."
             )
     for name, penalty in penalties.items():
-        if penalty.coupling in ("time", "all"):
+        if penalty._coupling in ("time", "all"):
             raise ValueError(
                 f"The penalty {penalty!r} of {name} may couple all times, so no step can ever "
                 "leave the window. Use smooth on the whole series, or a built-in penalty of single "

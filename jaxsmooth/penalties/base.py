@@ -64,11 +64,11 @@ class Penalty:
     """A function of an `(N, D)` array, with its proximal operator."""
 
     @property
-    def coupling(self) -> Coupling:
+    def _coupling(self) -> Coupling:
         """`prox` takes a `step` that differs between entries only where they are not coupled."""
         return "all"
 
-    is_constraint: ClassVar[bool] = False
+    _is_constraint: ClassVar[bool] = False
 
     def value(self, r: Array) -> Array:
         """The penalty of `r`; infinite if `r` breaks a constraint."""
@@ -91,7 +91,7 @@ class Separable(Penalty):
     """A sum of losses, one for each entry, or one for each step if coupled over the "state"."""
 
     @property
-    def coupling(self) -> Coupling:
+    def _coupling(self) -> Coupling:
         return "none"
 
     def value(self, r: Array) -> Array:

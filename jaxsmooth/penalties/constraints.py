@@ -22,7 +22,7 @@ from jaxsmooth.penalties.base import (
 
 
 class _Constraint(Separable):
-    is_constraint: ClassVar[bool] = True
+    _is_constraint: ClassVar[bool] = True
 
     def _contains(self, r: Array) -> Array:
         raise NotImplementedError
@@ -84,7 +84,7 @@ class _Ball(_Constraint):
     radius: Numeric
 
     @property
-    def coupling(self) -> Coupling:
+    def _coupling(self) -> Coupling:
         return "state"
 
     def _holds(self, norm: Array) -> Array:

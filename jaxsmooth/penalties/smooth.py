@@ -48,7 +48,7 @@ class SmoothSteps(Smooth):
     """A smooth loss of each step's whole vector: `_losses` is `(N, 1)`, the curvature dense."""
 
     @property
-    def coupling(self) -> Coupling:
+    def _coupling(self) -> Coupling:
         return "state"
 
     def _curvature(self, r: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.core import linalg
+from jaxsmooth.core.arguments import check_choice
 from jaxsmooth.core.linalg import einsum
 from jaxsmooth.core.markers import entries
 from jaxsmooth.core.pytree import Numeric, number, pytree, static
@@ -25,11 +26,10 @@ class GroupL2(Penalty):
     over: Literal["time", "state"] = static(default="time")
 
     def __post_init__(self) -> None:
-        if self.over not in ("time", "state"):
-            raise ValueError(f'GroupL2.over must be "time" or "state", but got {self.over!r}.')
+        check_choice(self.over, "GroupL2.over", ("time", "state"))
 
     @property
-    def coupling(self) -> Coupling:
+    def _coupling(self) -> Coupling:
         return self.over
 
     def _norms(self, r: Array) -> Array:

@@ -51,7 +51,7 @@ class Term:
             return a
         if a.ndim == 3:
             return jnp.where(self.mask[:, :, None] & self.mask[:, None, :], a, 0)
-        if a.shape[1] == 1 < self.mask.shape[1] and self.function.coupling == "state":
+        if a.shape[1] == 1 < self.mask.shape[1] and self.function._coupling == "state":
             return jnp.where(jnp.any(self.mask, axis=1, keepdims=True), a, 0)
         return jnp.where(self.mask, a, 0)
 
@@ -70,7 +70,7 @@ class Term:
 
     def finite_value(self, r: Array) -> Array:
         """The value, with any constraint taken as met."""
-        if self.function.is_constraint:
+        if self.function._is_constraint:
             return jnp.zeros((), r.dtype)
         value = self.value(r)
         if isinstance(self.function, UserPenalty):
@@ -80,7 +80,7 @@ class Term:
 
     def excess(self, r: Array) -> Array:
         """The finite value above its least possible, as far as that is known."""
-        if isinstance(self.function, Separable) and not self.function.is_constraint:
+        if isinstance(self.function, Separable) and not self.function._is_constraint:
             return total(self.masked(self.function._excess(r)))
         return jnp.abs(self.finite_value(r))
 

@@ -12,10 +12,10 @@ def learning_curve(result: Any, ax: Axes | None = None, *, measure: str | None =
 
     `measure` is "correct", "reaction_times" or "spikes"; by default the first that was given.
     """
-    measure = next(iter(result.data)) if measure is None else measure
-    if measure not in result.data:
-        raise ValueError(f"measure must be one of {list(result.data)}, but got {measure!r}.")
-    ax, data = axes(ax), np.asarray(result.data[measure], float)
+    measure = next(iter(result.measures)) if measure is None else measure
+    if measure not in result.measures:
+        raise ValueError(f"measure must be one of {list(result.measures)}, but got {measure!r}.")
+    ax, data = axes(ax), np.asarray(result.measures[measure], float)
     trials, dots = np.arange(len(data)), {"color": "0.55", "markersize": 3}
     if measure == "correct":
         ax.plot(trials, data, "|", color="0.35", markersize=6, label="responses")

@@ -9,10 +9,12 @@ from jax import Array, lax
 
 from jaxsmooth import kalman
 from jaxsmooth.core import compiling, linalg
+from jaxsmooth.core.arguments import check_choice, check_count
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import describe, pytree, static
 from jaxsmooth.kalman import Path, Scan, moments
 from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model import checks
 from jaxsmooth.model.data import cast, split_missing, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
@@ -22,10 +24,10 @@ from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.posterior import entry, laplace
 from jaxsmooth.posterior.constants import log_factorials
 from jaxsmooth.posterior.resampling import resample, with_gaussian_data
-from jaxsmooth.smoothing import check_options
+from jaxsmooth.smoothing import check_options, report, warn_unless_converged
 from jaxsmooth.solvers import dispatch
 from jaxsmooth.solvers.options import Solver
-from jaxsmooth.solvers.solution import Solution, Status
+from jaxsmooth.solvers.solution import Solution, Status, poison_for
 
 Method = Literal["auto", "laplace", "resample"]
 
@@ -90,14 +92,14 @@ class Uncertainty:
 
     def sample(self, key: Any, count: int = 1) -> Array:
         """`(count, N, K)` whole paths drawn from the posterior. `key` is a JAX key or a seed."""
-        key, count = entry.as_key(key), entry.check_count(count, "count")
+        key, count = entry.as_key(key), check_count(count, "count")
         if self.states.ndim > 2:
             raise ValueError("This Uncertainty holds a batch; call sample inside jax.vmap.")
         if self._draws is None:
             return self.states + _deviations(self._source, key, count)[..., : self.states.shape[1]]
         arguments: Any = (*self._source, key, count, self._scan)
         draws, status = resample(*arguments)
-        entry.warn_unless_converged(jnp.max(status), "A draw")
+        warn_unless_converged(jnp.max(status), "A draw")
         return draws
 
     def _covariance(self, lag: int) -> Array:
@@ -160,15 +162,14 @@ def uncertainty(
     """
     model, series = entry.ready(model, y, observed)
     check_options(solver, scan)
-    if method not in get_args(Method):
-        raise ValueError(f"method must be one of {get_args(Method)}, but got {method!r}.")
+    check_choice(method, "method", get_args(Method))
     if not isinstance(solution, Solution | None):
         raise TypeError(f"solution must be the result of smooth, but got {solution!r:.60}.")
     known = None if solution is None else (solution._iterate.path, solution.status)
     solver, known = cast((without_free(solver, "solver"), known), working_dtype(series))
-    count = entry.check_count(draws, "draws", 2)
+    count = check_count(draws, "draws", 2)
     result = _uncertainty(model, series, known, solver, entry.as_key(key), method, count, scan)
-    entry.report(result.status, model, series, "uncertainty")
+    report(result.status, "uncertainty", model, series, solver)
     return result
 
 
@@ -183,22 +184,9 @@ def _uncertainty(
     draws: int,
     scan: Scan,
 ) -> Uncertainty:
-    return posterior(model, split_missing(series), known, solver, key, method, draws, scan)
-
-
-def posterior(
-    model: Model,
-    data: dict[str, Data],
-    known: tuple[Path, Array] | None,
-    solver: Solver | None,
-    key: Array,
-    method: Method,
-    draws: int,
-    scan: Scan,
-    steps: Array | None = None,
-) -> Uncertainty:
-    """The traceable core of `uncertainty`. `known` is a solution's path and status."""
-    problem = lower(model, data, steps)
+    """`known` is a solution's path and status."""
+    data = split_missing(series)
+    problem = lower(model, data)
     rough = [term for term in problem.others if not isinstance(term.function, Smooth)]
     if rough and method == "laplace":
         raise ValueError(
@@ -212,7 +200,7 @@ def posterior(
         )
     resampled = bool(rough) or method == "resample"
     convex = not any(isinstance(term.function, StudentT) for term in problem.terms)
-    valid = entry.is_valid(model, data)
+    valid = checks.is_valid(model, data, solver)
     if known is None and (resampled or not convex):
         solution = dispatch.solve(lax.stop_gradient(problem), solver, None, scan, valid)
         known = solution._iterate.path, solution.status
@@ -224,7 +212,7 @@ def posterior(
     paths, statuses = resample(*source, key, draws, scan)
     status = jnp.where(valid, known[1], int(Status.INVALID_INPUT))
     status = jnp.where(status == int(Status.CONVERGED), jnp.max(statuses), status)
-    poison = entry.poison(status, problem.dtype)
+    poison = poison_for(status, problem.dtype)
     states = known[0].states[:, : problem.visible] * poison
     return Uncertainty(states, None, status, None, paths * poison, source, "resample", scan)
 
@@ -250,7 +238,7 @@ def _gaussian(
     broken = (mode.status == int(Status.CONVERGED)) & ~jnp.isfinite(evidence)
     status = jnp.where(broken, int(Status.BREAKDOWN), mode.status)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
-    poison, shown = entry.poison(status, problem.dtype), slice(problem.visible)
+    poison, shown = poison_for(status, problem.dtype), slice(problem.visible)
     marginal, lagged = (
         poison * (a[:, shown] if linalg.is_diagonal(a) else a[:, shown, shown])
         for a in (cov.states, cov.lagged[1:])

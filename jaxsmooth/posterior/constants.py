@@ -33,7 +33,7 @@ def left_out(model: Model, data: dict[str, Data], problem: Problem) -> Array:
     terms = on_innovations(problem)
     total = log_normaliser([term.function for term in terms], presence(terms[0], problem.length))
     for name, likelihood in model._likelihoods().items():
-        total += _of_likelihood(likelihood, data[name], problem.visible)
+        total += of_likelihood(likelihood, data[name], problem.visible)
     return total
 
 
@@ -44,7 +44,7 @@ def log_factorials(model: Model, data: dict[str, Data]) -> Array | float:
     return sum((jnp.sum(gammaln(data[name].values + 1)) for name in names), 0.0)
 
 
-def _of_likelihood(likelihood: Likelihood, data: Data, states: int) -> Array:
+def of_likelihood(likelihood: Likelihood, data: Data, states: int) -> Array:
     y = data.values
     total, each = jnp.zeros((), y.dtype), jnp.zeros_like(y)
     if isinstance(likelihood, Residual):

@@ -27,7 +27,8 @@ def has_density(penalties: Sequence[Penalty]) -> bool:
     if len(penalties) == 1 and isinstance(penalties[0], GroupL2):
         return True
     return all(
-        isinstance(p, Separable) and p.coupling == "none" and not p.is_constraint for p in penalties
+        isinstance(p, Separable) and p._coupling == "none" and not p._is_constraint
+        for p in penalties
     )
 
 

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxsmooth import kalman
 from jaxsmooth.core import compiling, linalg
-from jaxsmooth.core.markers import PerStep
+from jaxsmooth.core.markers import PerStep, is_per_step
 from jaxsmooth.core.pytree import describe, is_traced, pytree
 from jaxsmooth.kalman import Scan, moments
+from jaxsmooth.model import checks
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
@@ -20,8 +21,8 @@ from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.posterior import entry, laplace
-from jaxsmooth.smoothing import check_options
-from jaxsmooth.solvers.solution import Status
+from jaxsmooth.smoothing import check_options, report
+from jaxsmooth.solvers.solution import Status, poison_for
 
 _MAX_NEWTON_STEPS = 100
 
@@ -72,7 +73,7 @@ def mixed_filter(model: Model, y: Any, *, scan: Scan = "auto", observed: Any = N
             "The start is flat, and the data of step 0 alone do not determine the first state, "
             "so a causal estimate does not exist. Give Dynamics(initial=Normal(mean, cov))."
         )
-    entry.report(result.status, model, series, "mixed_filter")
+    report(result.status, "mixed_filter", model, series)
     return result
 
 
@@ -96,7 +97,7 @@ def _mixed_filter(model: Model, series: dict[str, Any], scan: Scan) -> Filtered:
         if term.on == "innovations" or not isinstance(term.function, Smooth):
             raise ValueError(
                 f"mixed_filter needs Gaussian dynamics and smooth likelihoods, but {term.name} has "
-                f"the penalty {term.function!r}. Use smooth, or the fixed-lag smoother."
+                f"the penalty {term.function!r}. Use smooth, or FixedLagSmoother."
             )
     (predicted, predicted_cov), (states, cov), found = _forward(problem)
     # The filter is exact for likelihoods expanded at its own modes, so smoothing those is (13)-(16).
@@ -110,8 +111,8 @@ def _mixed_filter(model: Model, series: dict[str, Any], scan: Scan) -> Filtered:
         status = jnp.where(found[0], status, int(Status.UNDETERMINED))
         endless = linalg.dense(jnp.full_like(states[:1], jnp.inf))
         predicted_cov = predicted_cov.at[:1].set(endless)
-    status = jnp.where(entry.is_valid(model, data), status, int(Status.INVALID_INPUT))
-    poison, shown = entry.poison(status, problem.dtype), slice(problem.visible)
+    status = jnp.where(checks.is_valid(model, data), status, int(Status.INVALID_INPUT))
+    poison, shown = poison_for(status, problem.dtype), slice(problem.visible)
     means = (poison * a[:, shown] for a in (states, predicted, smoothed.states))
     covs = (poison * linalg.dense(a)[:, shown, shown] for a in (cov, predicted_cov, after.states))
     lagged = poison * linalg.dense(after.lagged)[1:, shown, shown]
@@ -155,7 +156,7 @@ def _at(whole: _Step, index: Array, length: int) -> _Step:
         is_parameter = jax.tree_util.GetAttrKey("params") in path
         return lax.dynamic_slice_in_dim(leaf, index, 1) if varies and not is_parameter else leaf
 
-    return jax.tree.map_with_path(row, whole, is_leaf=lambda node: isinstance(node, PerStep))
+    return jax.tree.map_with_path(row, whole, is_leaf=is_per_step)
 
 
 def _update(now: _Step, mean: Array, root: Array) -> tuple[tuple[Array, Array], Array]:

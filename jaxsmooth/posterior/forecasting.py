@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.core import compiling, linalg
+from jaxsmooth.core.arguments import check_count
 from jaxsmooth.core.markers import PerStep, as_operator
 from jaxsmooth.core.pytree import describe, number_fields, pytree, static
 from jaxsmooth.kalman import Scan, moments
@@ -16,7 +17,7 @@ from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
 from jaxsmooth.posterior import entry
 from jaxsmooth.posterior.bands import Uncertainty, uncertainty
-from jaxsmooth.posterior.simulation import as_given, emit, predictor
+from jaxsmooth.posterior.simulation import as_given, emit
 from jaxsmooth.solvers.options import Solver
 
 
@@ -67,7 +68,7 @@ class Forecast:
         if posterior.method != "exact" or not all(
             isinstance(each, Gaussian) for each in model._likelihoods().values()
         ):
-            _, y = self.sample(key, entry.check_count(draws, "draws", 2))
+            _, y = self.sample(key, check_count(draws, "draws", 2))
             lower, upper = (
                 jax.tree.map(lambda a, side=side: entry.empirical_interval(a, level, 0)[side], y)
                 for side in (0, 1)
@@ -77,7 +78,7 @@ class Forecast:
             raise ValueError("This Forecast holds a batch; call data_interval inside jax.vmap.")
         lower, upper = {}, {}
         for name, each in model._likelihoods().items():
-            centre = predictor(each, posterior.states)
+            centre = each._predictor(posterior.states)
             matrix = as_operator(each.matrix, posterior.states.shape[1])
             noise = linalg.diagonal(as_operator(each.cov, centre.shape[1]))  # type: ignore[attr-defined]
             variance = moments.variances(matrix, posterior.cov) + noise
@@ -105,7 +106,7 @@ def forecast(
     The future is smoothed as missing data, so constraints and priors hold there too. Any `PerStep`
     in `model` must cover it, with N + `steps` entries. The other arguments are as for `uncertainty`.
     """
-    steps = entry.check_count(steps, "steps")
+    steps = check_count(steps, "steps")
     model, series = entry.ready(model, y, observed)
     length = len(next(iter(series.values())))
     for name, value, _ in number_fields(model):

@@ -29,9 +29,8 @@ from jaxsmooth.posterior.bounds import BOUNDED, bounded, mean_squares
 from jaxsmooth.posterior.constants import left_out, on_innovations, presence
 from jaxsmooth.posterior.densities import LOG_TWO_PI
 from jaxsmooth.solvers.dispatch import is_imprecise
-from jaxsmooth.solvers.solution import Status
+from jaxsmooth.solvers.solution import RUNNING, Status
 
-_RUNNING = -1
 _MAX_ITERATIONS = 200
 _MAX_BOUND_ITERATIONS = 2000
 
@@ -199,15 +198,15 @@ def _search(problem: Problem, start: Expansion, scan: Scan) -> tuple[Path, Expan
         status = jnp.select(
             [first & ~factor.determined, ~jnp.isfinite(decrement), done, now.done >= limit],
             [int(Status[n]) for n in ("UNDETERMINED", "BREAKDOWN", "CONVERGED", "MAX_ITERATIONS")],
-            _RUNNING,
+            RUNNING,
         )
         expansion = Expansion(arguments(smooth, path), squares)
         decrement = jnp.where(first, jnp.inf, decrement)
         return _Search(path, expansion, decrement, now.done + 1, status.astype(jnp.int32))
 
     unknown = jnp.full((), jnp.inf, problem.dtype)
-    begin = _Search(problem.chain.zeros(), start, unknown, jnp.int32(0), jnp.int32(_RUNNING))
-    end = lax.while_loop(lambda now: now.status == _RUNNING, advance, begin)
+    begin = _Search(problem.chain.zeros(), start, unknown, jnp.int32(0), jnp.int32(RUNNING))
+    end = lax.while_loop(lambda now: now.status == RUNNING, advance, begin)
     return end.path, end.expansion, end.status
 
 

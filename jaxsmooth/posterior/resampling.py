@@ -35,7 +35,7 @@ def with_gaussian_data(problem: Problem, path: Path) -> Problem:
         function = term.function
         if isinstance(function, Smooth) and not isinstance(function, StudentT):
             term = _gaussian(term, path)
-        elif term.is_data and not (function.is_constraint or densities.has_density([function])):
+        elif term.is_data and not (function._is_constraint or densities.has_density([function])):
             raise ValueError(
                 f"uncertainty cannot draw measurement noise from {function!r}, the penalty of "
                 f"{term.name}. Use a built-in penalty of single entries, or GroupL2."

@@ -10,20 +10,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.core import compiling, linalg
-from jaxsmooth.core.markers import as_operator, as_rows, entries, step_shape, without_free
+from jaxsmooth.core.arguments import check_count
+from jaxsmooth.core.markers import as_operator, entries, step_shape, without_free
 from jaxsmooth.core.pytree import is_traced, number_fields
 from jaxsmooth.kalman import Scan
 from jaxsmooth.kalman.scans import recurrence
 from jaxsmooth.likelihoods import Bernoulli, Binomial, NegativeBinomial, PointProcess, Poisson
 from jaxsmooth.likelihoods.base import Data, Likelihood
 from jaxsmooth.likelihoods.gaussian import Residual
-from jaxsmooth.model import correlated, shapes
+from jaxsmooth.model import checks, correlated, shapes
 from jaxsmooth.model.data import as_array, cast, split_missing
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
 from jaxsmooth.penalties.base import Penalty
 from jaxsmooth.posterior import densities, entry
-from jaxsmooth.smoothing import check_options, check_values
+from jaxsmooth.smoothing import check_options
 
 
 def simulate(
@@ -68,17 +69,11 @@ def simulate(
         dtype = states.dtype if states.dtype.kind == "f" else dtype
         steps, states = len(states), states.reshape(len(states), -1).astype(dtype)
     model = cast(without_free(model), dtype)
-    steps, bins = entry.check_count(steps, "steps"), entry.check_count(bins, "bins")
+    steps, bins = check_count(steps, "steps"), check_count(bins, "bins")
     result, valid = _simulate(model, entry.as_key(key), states, steps, bins, scan)
     if not is_traced(valid) and not valid:
-        check_values(model, _blank(model, states, steps, bins))
+        checks.check_values(model, _blank(model, states, steps, bins))
     return result
-
-
-def predictor(likelihood: Likelihood, states: Array) -> Array:
-    """η, `(N, P)`."""
-    eta = linalg.apply(as_operator(likelihood.matrix, states.shape[1]), states)
-    return eta + as_rows(likelihood.offset, eta.shape[1])
 
 
 def as_given(model: Model, by_name: dict[str, Array]) -> Any:
@@ -92,7 +87,7 @@ def as_given(model: Model, by_name: dict[str, Array]) -> Any:
 
 def emit(likelihood: Likelihood, key: Array, states: Array, past: Data) -> Array:
     """Data drawn given `states`. `past` gives their shape, and the spikes that a train keeps."""
-    eta, dtype = predictor(likelihood, states), states.dtype
+    eta, dtype = likelihood._predictor(states), states.dtype
     if isinstance(likelihood, Residual):
         root = linalg.cholesky(as_operator(likelihood.cov, eta.shape[1]))
         return eta + linalg.apply(root, _noise([likelihood.penalty], key, eta))
@@ -171,7 +166,7 @@ def _simulate(
     elif states.shape[1] != size:
         raise ValueError(f"states has shape {states.shape}, but the model has {size} states.")
     drawn = {name: emit(each, keys[name], states, data[name]) for name, each in likelihoods.items()}
-    valid = entry.is_valid(model, data)
+    valid = checks.is_valid(model, data)
     states, drawn = jax.tree.map(lambda a: jnp.where(valid, a, jnp.nan), (states, drawn))
     return (states, as_given(model, drawn)), valid
 
@@ -190,7 +185,7 @@ def _states(
         # what is left.
         seen = {name: d._replace(observed=~d.observed) for name, d in data.items()}
         chain = dataclasses.replace(chain, noise_gain=lower(model, seen).chain.noise_gain)
-        gains = correlated._regressions(model, seen, problem.visible)
+        gains = correlated.regressions(model, seen, problem.visible)
         for (name, each), (gain, _) in zip(coupled.items(), gains, strict=True):
             noise = _noise([each.penalty], data_keys[name], data[name].values)
             drift += linalg.apply(gain, linalg.previous(noise))

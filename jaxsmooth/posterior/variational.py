@@ -34,7 +34,7 @@ class Gaussian(NamedTuple):
 def closest_gaussian(problem: Problem, start: Expansion, scan: Scan) -> Gaussian:
     """From the expansion at the mode, by damped updates of each term's curvature and pull."""
     terms = [term for term in problem.others if term.name in start.points]
-    if coupled := [term.name for term in terms if term.function.coupling != "none"]:
+    if coupled := [term.name for term in terms if term.function._coupling != "none"]:
         raise ValueError(f"The band needs losses of single entries, but {coupled[0]} is not one.")
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 import statistics
 import warnings
 from collections.abc import Sequence
@@ -17,6 +16,7 @@ from jaxsmooth.batch.mapping import map_trials
 from jaxsmooth.batch.reading import read
 from jaxsmooth.batch.trials import Group, group_blocks
 from jaxsmooth.core import compiling
+from jaxsmooth.core.arguments import check_choice, check_count, check_positive
 from jaxsmooth.core.markers import as_operator
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.kalman.moments import variances
@@ -27,17 +27,17 @@ from jaxsmooth.learning.parameters import Parameters, free_fields, with_values
 from jaxsmooth.likelihoods import Bernoulli, PointProcess
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.likelihoods.gaussian import Residual
-from jaxsmooth.model.data import cast, prepare, working_dtype
+from jaxsmooth.model import checks
+from jaxsmooth.model.data import cast
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
 from jaxsmooth.plot import learning as drawing
 from jaxsmooth.posterior import entry, laplace
-from jaxsmooth.posterior.simulation import predictor
 from jaxsmooth.posterior.variational import closest_gaussian
 from jaxsmooth.recipes.learning_data import Subject, as_model_data, read_subjects
 from jaxsmooth.recipes.learning_ks import KSTest, rescaling_test
 from jaxsmooth.recipes.learning_model import Settings, default_model
-from jaxsmooth.smoothing import ConvergenceWarning, check_values
+from jaxsmooth.smoothing import ConvergenceWarning, report
 from jaxsmooth.solvers import dispatch
 from jaxsmooth.solvers.solution import Status
 
@@ -57,8 +57,8 @@ class LearningCurve:
         rate: the fitted firing rate over each trial, history included, in spikes per unit of `dt`.
         ks: the time-rescaling test of the spike model; `None` if there are no spikes.
         state, state_lower, state_upper: the learning state and its band.
-        model: the fitted `Model`, which takes the logs of the reaction times.
-        data: the measures as given, by name.
+        model, y: the fitted `Model`, and its data: the measures, with reaction times as logs.
+        measures: the measures as given, by name.
         chance, level: as given.
         converged: whether the fit and the band can be trusted.
     """
@@ -74,7 +74,8 @@ class LearningCurve:
     state_lower: np.ndarray
     state_upper: np.ndarray
     model: Model
-    data: dict[str, np.ndarray]
+    y: dict[str, np.ndarray]
+    measures: dict[str, np.ndarray]
     chance: float
     level: float
     converged: bool
@@ -142,9 +143,7 @@ def learning_curve(
         for row, (i, length) in enumerate(zip(group.indices, group.lengths, strict=True)):
             status = Status(int(stacked["status"][row]))
             if status in (Status.INVALID_INPUT, Status.UNDETERMINED):
-                series = prepare(models[i], data[i])
-                check_values(cast(models[i], working_dtype(series)), series)
-                raise ValueError(status.message)
+                report(status, "learning_curve", *entry.ready(models[i], data[i], None))
             found = {name: a[row, :length] for name, a in stacked.items() if name != "status"}
             trusted = bool(converged[i]) and status == Status.CONVERGED
             curves[i] = _curve(found, subjects[i], models[i], chance, level, trusted)
@@ -161,14 +160,12 @@ def learning_curve(
 def _settings(
     chance: Any, learning: Any, level: Any, dt: Any, history: Any, spikes: Any
 ) -> Settings:
-    for name, value, top in (("chance", chance, 1), ("level", level, 1), ("dt", dt, np.inf)):
-        if not (isinstance(value, numbers.Real) and 0 < float(value) < top):
-            raise ValueError(f"{name} must be strictly between 0 and {top}, but got {value!r:.60}.")
-    if learning not in ("gradual", "sudden"):
-        raise ValueError(f'learning must be "gradual" or "sudden", but got {learning!r:.60}.')
-    if entry.check_count(history, "history", 0) and spikes is None:
+    check_positive(level, "level", below=1)
+    check_choice(learning, "learning", ("gradual", "sudden"))
+    chance, dt = check_positive(chance, "chance", below=1), check_positive(dt, "dt")
+    if check_count(history, "history", 0) and spikes is None:
         raise ValueError("history concerns the spikes, but none were given.")
-    return Settings(float(chance), learning == "sudden", float(dt), int(history))
+    return Settings(chance, learning == "sudden", dt, int(history))
 
 
 def _groups(models: Any, data: Sequence[Subject]) -> list[Group]:
@@ -230,7 +227,7 @@ def _estimate(model: Model, data: dict[str, Data], steps: Array | None) -> dict[
     if problem.drift.shape[1] != 1:
         raise ValueError(f"model must have one state, but has {problem.drift.shape[1]}.")
     mode = laplace.find_mode(problem, first_expansion({}, model, data, steps), "auto")
-    states, status, valid = mode.path.states, mode.status, entry.is_valid(model, data)
+    states, status, valid = mode.path.states, mode.status, checks.is_valid(model, data)
     if mode.expansion.squares:
         solution = dispatch.solve(problem, None, None, "auto", valid)
         states, status = solution.states, jnp.maximum(status, solution.status)
@@ -239,9 +236,9 @@ def _estimate(model: Model, data: dict[str, Data], steps: Array | None) -> dict[
 
     spread = functools.partial(_spread, band.cov)
     found = {"state": states, "mean": band.mean, "std": spread(1.0)}
-    found |= {name: predictor(part, states) for name, part in model.likelihood.items()}
+    found |= {name: part._predictor(states) for name, part in model.likelihood.items()}
     if choices := model.likelihood.get("correct"):
-        found |= {"logit_mean": predictor(choices, band.mean), "logit_std": spread(choices.matrix)}
+        found |= {"logit_mean": choices._predictor(band.mean), "logit_std": spread(choices.matrix)}
     found = {name: a[:, 0] for name, a in found.items()}
     if neuron := model.likelihood.get("spikes"):
         effect = neuron._history_effect(data["likelihood['spikes']"].values)
@@ -283,4 +280,5 @@ def _curve(
         ks = rescaling_test(spikes, found["spikes"] * float(model.likelihood["spikes"].dt), seed=0)
     fits = (probability, lower, upper, learning_trial, reaction_time, rate, ks)
     state = with_band("state", "mean", "std")
-    return LearningCurve(*fits, *state, model, subject, chance, level, converged)
+    y = as_model_data(subject)
+    return LearningCurve(*fits, *state, model, y, subject, chance, level, converged)

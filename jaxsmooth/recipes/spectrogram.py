@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsmooth.batch.smoothing import smooth_batch
+from jaxsmooth.core.arguments import check_choice, check_positive
 from jaxsmooth.core.markers import Free, PerStep
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.likelihoods.fourier import synthesise
@@ -16,7 +17,7 @@ from jaxsmooth.model.description import Model
 from jaxsmooth.plot import spectra
 from jaxsmooth.plot.axes import Axes
 from jaxsmooth.recipes import spectrogram_models as models
-from jaxsmooth.recipes.spectrogram_grid import Grid, make_grid, positive
+from jaxsmooth.recipes.spectrogram_grid import Grid, make_grid
 from jaxsmooth.recipes.spectrogram_signal import condition
 from jaxsmooth.recipes.spectrogram_tuning import tuned_beta
 from jaxsmooth.smoothing import smooth
@@ -45,7 +46,7 @@ class Spectrogram:
         noise: `(N,)`, each window's noise as a standard deviation in the signal's unit.
         beta: the weight of the prior.
         converged, iterations: the solver's.
-        model, data, scale: `smooth(model, data)` solves the same problem. `data` is `(N, P)`: the
+        model, y, scale: `smooth(model, y)` solves the same problem. `y` is `(N, P)`: the
             signal less its mean, filtered to the band, and divided by `scale`.
     """
 
@@ -62,7 +63,7 @@ class Spectrogram:
     converged: Any
     iterations: Any
     model: Any
-    data: np.ndarray
+    y: np.ndarray
     scale: Any
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
@@ -140,7 +141,7 @@ def spectrogram(
     if is_traced((signal, fs, resolution, window, band, frequencies, beta, noise, timescale)):
         raise TypeError(
             "spectrogram cannot run under jit, grad or vmap. Pass channels as columns, or "
-            "transform smooth(result.model, result.data)."
+            "transform smooth(result.model, result.y)."
         )
     samples = _checked_signal(signal)
     columns = samples.reshape(len(samples), -1).T
@@ -235,7 +236,7 @@ def _attributes(problem: _Problem, solution: Solution, grid: Grid, samples: int)
         "converged": bool(solution.converged),
         "iterations": int(solution.iterations),
         "model": problem.model,
-        "data": problem.data,
+        "y": problem.data,
         "scale": problem.scale,
     }
 
@@ -264,15 +265,14 @@ def _checked_signal(signal: Any) -> np.ndarray:
 
 
 def _check_options(prior: Any, beta: Any, timescale: Any, solver: Any) -> None:
-    if prior not in get_args(models.Prior):
-        raise ValueError(f"prior must be one of {get_args(models.Prior)}, but got {prior!r}.")
+    check_choice(prior, "prior", get_args(models.Prior))
     if (weight := beta.value if isinstance(beta, Free) else beta) is not None:
         if np.ndim(weight) or np.asarray(weight).dtype.kind not in "iuf":
             raise TypeError(f"beta must be None, one number or Free(), but got {beta!r:.60}.")
         if not 0 <= weight < np.inf:
             raise ValueError(f"beta must be finite and at least 0, but got {weight}.")
     if timescale is not None:
-        positive(timescale, "timescale", "seconds")
+        check_positive(timescale, "timescale", "seconds")
         if prior != "sparse":
             raise ValueError(f'timescale belongs to prior="sparse"; with {prior!r}, use beta.')
     if not isinstance(solver, ADMM | None):

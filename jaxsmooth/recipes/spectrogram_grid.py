@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsmooth.core.arguments import check_positive
+
 # A band gets this many more frequencies on each side, to take what its filter lets through.
 GUARD = 2
 
@@ -52,9 +54,9 @@ def make_grid(
     samples: int, fs: Any, resolution: Any, window: Any, band: Any, frequencies: Any
 ) -> Grid:
     """Check the arguments, and fill in those that are `None`."""
-    fs = positive(fs, "fs", "Hz")
+    fs = check_positive(fs, "fs", "Hz")
     if resolution is not None:
-        resolution = positive(resolution, "resolution", "Hz")
+        resolution = check_positive(resolution, "resolution", "Hz")
     if frequencies is None:
         low, high = _band(band, fs)
         resolution = resolution or _default_resolution(high - low, samples / fs)
@@ -82,15 +84,6 @@ def make_grid(
     below, above = np.abs(below[below > -slack]), above[above < fs / 2 + slack]
     fitted = np.concatenate([below, shown, above])
     return Grid(fs, resolution, fitted, slice(len(below), len(below) + count), width)
-
-
-def positive(value: Any, name: str, unit: str) -> float:
-    array = np.asarray(value)
-    if array.ndim or array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be one number, in {unit}, but got {value!r:.60}.")
-    if not 0 < array < np.inf:
-        raise ValueError(f"{name} must be finite and above 0 {unit}, but got {value}.")
-    return float(array)
 
 
 def _band(band: Any, fs: float) -> tuple[float, float]:
@@ -132,7 +125,7 @@ def _width(window: Any, fs: float, resolution: float, count: int, samples: int) 
         eighth = fs / resolution / 8
         is_long = 2 * count * samples / eighth > _LONG_RECORDING
         return max(round(min(2 * eighth if is_long else eighth, samples)), 1)
-    width = round(min(positive(window, "window", "seconds") * fs, samples + 1))
+    width = round(min(check_positive(window, "window", "seconds") * fs, samples + 1))
     if not 1 <= width <= samples:
         raise ValueError(
             f"window is in seconds, and must lie between one sample ({1 / fs:g} s) and the whole "

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jaxsmooth.core.arguments import check_choice, check_positive
 from jaxsmooth.core.markers import PerStep
 from jaxsmooth.likelihoods import Gaussian, Robust
 from jaxsmooth.model.data import as_array
@@ -55,6 +56,11 @@ class Track:
         """`(M,)`, the lengths of the velocities."""
         return np.linalg.norm(self.velocities.reshape(len(self.times), -1), axis=1)
 
+    @property
+    def converged(self) -> bool:
+        """Whether the solver converged."""
+        return bool(self.solution.converged)
+
     def plot(self, ax: Axes | None = None, *, unit: str = "") -> Axes:
         """Draw the fixes, the outliers and the track: as a map, or against time for one axis."""
         return drawing.track(self, ax, unit=unit)
@@ -63,7 +69,7 @@ class Track:
         return (
             f"Track(positions={self.positions.shape}, fixes={len(self.fixes)}, "
             f"outliers={int(self.outliers.sum())}, accuracy={np.nanmedian(self.accuracy):.3g}, "
-            f"agility={self.agility:.3g}, converged={bool(self.solution.converged)})"
+            f"agility={self.agility:.3g}, converged={self.converged})"
         )
 
 
@@ -98,11 +104,10 @@ def track(
         at: the times at which to report the track; by default those of the fixes.
         solver: as for `smooth`.
     """
-    if motion not in _ORDERS:
-        raise ValueError(f'motion must be "velocity" or "acceleration", but got {motion!r}.')
+    check_choice(motion, "motion", tuple(_ORDERS))
     for name, value in (("agility", agility), ("max_speed", max_speed)):
-        if value is not None and not (np.ndim(value) == 0 and 0 < value < np.inf):
-            raise ValueError(f"{name} must be one positive, finite number, but got {value!r:.60}.")
+        if value is not None:
+            check_positive(value, name)
     order, clock = _ORDERS[motion], read_times(times, "times")
     wanted = clock if at is None else read_times(at, "at", like=clock)
     given = np.asarray(as_array(positions, "positions"))

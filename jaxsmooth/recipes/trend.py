@@ -53,6 +53,11 @@ class Trend:
             return [self._knots(self.solution[i]) for i in range(np.shape(self.trend)[1])]
         return self._knots(self.solution)
 
+    @property
+    def converged(self) -> Any:
+        """Whether the solver converged; `(P,)` for several columns."""
+        return self.solution.converged
+
     def _knots(self, solution: Any) -> np.ndarray:
         return np.flatnonzero(np.asarray(solution.innovations)) + self.order // 2
 
@@ -67,7 +72,7 @@ class Trend:
         text = f"Trend(shape={np.shape(self.trend)}, order={self.order}, beta={describe(self.beta)}"
         if is_traced(self.solution) or np.ndim(self.trend) != 1:
             return text + ")"
-        return f"{text}, knots={len(self.knots)}, converged={bool(self.solution.converged)})"
+        return f"{text}, knots={len(self.knots)}, converged={bool(self.converged)})"
 
 
 def trend_filter(

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsmooth import kalman
 from jaxsmooth.core import linalg
-from jaxsmooth.core.markers import PerStep, entries
+from jaxsmooth.core.markers import entries, is_per_step
 from jaxsmooth.core.reductions import largest, total
 from jaxsmooth.kalman import Factor, Path
 from jaxsmooth.penalties.base import soft_threshold
@@ -154,7 +154,7 @@ class ADMMMethod(ScaledMethod):
 
         violation = jnp.zeros((), rho.dtype)
         work = total(jnp.abs(slope * residual))
-        if term.function.is_constraint:
+        if term.function._is_constraint:
             outside = soft_threshold(argument - term.prox(argument, 1 / rho), noise)
             violation, gap = largest(jnp.abs(outside) / scale.size), work
         elif isinstance(term.function, Smooth):
@@ -172,7 +172,7 @@ class ADMMMethod(ScaledMethod):
         blur = linalg.norm(rho * noise * scale.size) / force
         dual = jnp.where(blur > 0.3, jnp.maximum(dual, blur), dual)
         gap = jnp.abs(gap) / yardstick
-        if not term.function.is_constraint:
+        if not term.function._is_constraint:
             floor = 8 * eps * scale.level
             exact &= jnp.all(jnp.abs(argument - copy) <= floor)
         return Progress(
@@ -184,7 +184,7 @@ class ADMMMethod(ScaledMethod):
         work = sum(
             total(jnp.abs(s.dual * (s.argument - term.prox(s.argument, 1 / rho))))
             for term, s, rho in zip(self.terms, state.splits, state.rho, strict=True)
-            if term.function.is_constraint
+            if term.function._is_constraint
         )
         return work > 100 * (self.energy() + self.yardstick(state.path, {})[0])
 
@@ -199,7 +199,7 @@ class ADMMMethod(ScaledMethod):
 
 
 def _is_piecewise(term: Term) -> bool:
-    return term.function.coupling == "none" and not isinstance(term.function, Smooth)
+    return term.function._coupling == "none" and not isinstance(term.function, Smooth)
 
 
 def _with_full_parameters(term: Term, length: int) -> Term:
@@ -213,7 +213,7 @@ def _with_full_parameters(term: Term, length: int) -> Term:
     function = jax.tree.map(
         lambda value: jnp.broadcast_to(entries(value), (length, term.size)),
         term.function,
-        is_leaf=lambda node: isinstance(node, PerStep),
+        is_leaf=is_per_step,
     )
     return dataclasses.replace(term, function=function)
 

@@ -20,7 +20,7 @@ from jaxsmooth.solvers.interior_point import InteriorPointMethod
 from jaxsmooth.solvers.loop import Outcome
 from jaxsmooth.solvers.options import ADMM, InteriorPoint, Solver
 from jaxsmooth.solvers.scales import column_mean
-from jaxsmooth.solvers.solution import History, Iterate, Progress, Solution, Status
+from jaxsmooth.solvers.solution import History, Iterate, Progress, Solution, Status, poison_for
 
 
 def choose(problem: Problem) -> Solver:
@@ -58,9 +58,7 @@ def solve(
         converged & is_imprecise(original, iterate.path), int(Status.IMPRECISE), status
     )
     status = jnp.where(converged & ~finite, int(Status.BREAKDOWN), status)
-    void = (status == int(Status.INVALID_INPUT)) | (status == int(Status.UNDETERMINED))
-    # Multiplying, unlike selecting, makes the derivatives NaN too.
-    poison = jnp.where(void, jnp.nan, 1).astype(problem.dtype)
+    poison = poison_for(status, problem.dtype)
     return Solution(
         iterate.path.states[:, : problem.visible] * poison,
         innovations * poison,
@@ -198,7 +196,7 @@ def _convex_stand_in(problem: Problem) -> Problem | None:
 def _exact_innovations(problem: Problem, iterate: Iterate, inputs: tuple[Array, ...]) -> Array:
     """The innovations as the penalties' proxes give them: zeros are exact, and bounds are met."""
     copies = [
-        (term.function.is_constraint, term.prox(v, 1 / iterate.rho[term.name]))
+        (term.function._is_constraint, term.prox(v, 1 / iterate.rho[term.name]))
         for term, v in zip(problem.others, inputs, strict=True)
         if term.on == "innovations" and not isinstance(term.function, Smooth)
     ]
@@ -214,7 +212,7 @@ def is_imprecise(problem: Problem, path: Path) -> Array:
     """Whether rounding in some whitened residual rivals both the stated noise and the misfit."""
     path, flags = lax.stop_gradient(path), [jnp.array(False)]
     for term in lax.stop_gradient(problem.terms):
-        if term.is_data and not term.function.is_constraint:
+        if term.is_data and not term.function._is_constraint:
             misfit = column_mean(term, jnp.abs(term.argument(path)))
             rounding = jnp.finfo(problem.dtype).eps * column_mean(
                 term, jnp.abs(term.offset + 0 * path.states[:, :1])

@@ -15,9 +15,7 @@ from jaxsmooth.kalman import Factor, Path, Scan
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.solvers.scales import Scale, term_scales
-from jaxsmooth.solvers.solution import History, Iterate, Progress, Status
-
-_RUNNING = -1
+from jaxsmooth.solvers.solution import RUNNING, History, Iterate, Progress, Status
 
 
 class Method(Protocol):
@@ -152,11 +150,11 @@ def run_until_converged(
         kept,
         zero,
         Progress(unknown, unknown, unknown),
-        jnp.where(valid, _RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
+        jnp.where(valid, RUNNING, int(Status.INVALID_INPUT)).astype(jnp.int32),
         History(*[jnp.full(stop.max_iters, jnp.nan, dtype)] * 4) if stop.record else None,
     )
     go_on = stop.go_on or (lambda _: jnp.array(True))
-    end = lax.while_loop(lambda c: (c.status == _RUNNING) & go_on(c.done), one_round, carry)
+    end = lax.while_loop(lambda c: (c.status == RUNNING) & go_on(c.done), one_round, carry)
     return _outcome(method, end.state, end.status, end.done, end.progress, end.history)
 
 
@@ -212,7 +210,7 @@ def _status(progress: Progress, tol: Array, determined: Array, may_continue: Arr
         (~determined, Status.UNDETERMINED),
         (jnp.any(jnp.isnan(errors)), Status.BREAKDOWN),
         (jnp.all(errors <= tol), Status.CONVERGED),
-        (may_continue, _RUNNING),
+        (may_continue, RUNNING),
     )
     status = jnp.int32(Status.MAX_ITERATIONS)
     for holds, code in reversed(cases):

@@ -1,8 +1,8 @@
 """The solvers as users see them: immutable settings."""
 
-import numbers
 from typing import Literal
 
+from jaxsmooth.core.arguments import check_choice, check_count
 from jaxsmooth.core.pytree import Numeric, number, pytree, static
 
 
@@ -37,10 +37,7 @@ class ADMM:
 
     def __post_init__(self) -> None:
         _check_limit(self.max_iters, "ADMM")
-        if self.gradient not in ("implicit", "unrolled"):
-            raise ValueError(
-                f'ADMM.gradient must be "implicit" or "unrolled", but got {self.gradient!r}.'
-            )
+        check_choice(self.gradient, "ADMM.gradient", ("implicit", "unrolled"))
 
 
 @pytree
@@ -68,7 +65,5 @@ Solver = ADMM | InteriorPoint
 
 
 def _check_limit(max_iters: object, owner: str) -> None:
-    if not isinstance(max_iters, numbers.Integral) or isinstance(max_iters, bool):
-        raise TypeError(f"{owner}.max_iters must be an integer, but got {max_iters!r}.")
-    if not 1 <= int(max_iters) <= 10**9:
-        raise ValueError(f"{owner}.max_iters must be between 1 and 10⁹, but got {max_iters}.")
+    if check_count(max_iters, f"{owner}.max_iters") > 10**9:
+        raise ValueError(f"{owner}.max_iters must be at most 10⁹, but got {max_iters}.")

@@ -91,14 +91,14 @@ def _squares(a: Array, axis: int | tuple[int, int]) -> Array:
 
 
 def _by_column(term: Term) -> bool:
-    return term.function.coupling in ("none", "time")
+    return term.function._coupling in ("none", "time")
 
 
 def _by_entry(term: Term) -> bool:
     function = term.function
     return (
         isinstance(function, Smooth)
-        and function.coupling == "none"
+        and function._coupling == "none"
         and not isinstance(function, StudentT)
     )
 

@@ -58,13 +58,13 @@ def term_scales(problem: Problem) -> dict[str, Scale]:
             square = jnp.mean(term.matrix**2, axis=0, keepdims=True)
             size = sizes.get(term.name, _or_else(linalg.apply(square, 1 / precision)) ** 0.5)
             level = linalg.safe_sqrt(linalg.apply(square, mean**2))
-            if term.function.is_constraint and not term.is_data:
+            if term.function._is_constraint and not term.is_data:
                 guesses[term.name] += term.masked(linalg.apply(term.matrix, mean))
         sizes[term.name], levels[term.name] = size, level + size
 
     energies = {t.name: _energy(t, guesses[t.name], sizes[t.name]) for t in problem.terms}
-    typical = _typical(jnp.concatenate([energies[term.name] for term in data], axis=1), 0.0)
-    typical = jnp.where(typical > 0, typical, _typical(jnp.concatenate([*energies.values()], 1)))
+    typical = typical_of(jnp.concatenate([energies[term.name] for term in data], axis=1), 0.0)
+    typical = jnp.where(typical > 0, typical, typical_of(jnp.concatenate([*energies.values()], 1)))
     return {
         name: Scale(
             guesses[name],
@@ -128,7 +128,7 @@ def _spread_to_unobserved(precision: Array, transition: Array) -> Array:
 def _energy(term: Term, guess: Array, size: Array) -> Array:
     """For each component, curvature × size², or zero if the function tells nothing of it."""
     function = term.function
-    if function.is_constraint:
+    if function._is_constraint:
         return jnp.zeros_like(size)
     if isinstance(function, Smooth):
         return column_mean(term, linalg.diagonal(function._newton_weight(guess))) * size**2
@@ -142,7 +142,7 @@ def _energy(term: Term, guess: Array, size: Array) -> Array:
     return jnp.full_like(size, jnp.where(jnp.isfinite(rise), 2 * rise / probe.size, 0))
 
 
-def _typical(values: Array, otherwise: float = 1.0) -> Array:
+def typical_of(values: Array, otherwise: float = 1.0) -> Array:
     """The geometric mean of the positive entries."""
     usable = (values > 0) & (values < jnp.inf)
     count = jnp.sum(usable, dtype=values.dtype)
@@ -153,4 +153,4 @@ def _typical(values: Array, otherwise: float = 1.0) -> Array:
 def _or_else(values: Array, fallback: Array | None = None) -> Array:
     """`values`, with entries that are not positive replaced: by default, by a typical one."""
     usable = (values > 0) & (values < jnp.inf)
-    return jnp.where(usable, values, _typical(values) if fallback is None else fallback)
+    return jnp.where(usable, values, typical_of(values) if fallback is None else fallback)

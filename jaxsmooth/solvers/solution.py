@@ -3,6 +3,7 @@
 import enum
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -61,6 +62,16 @@ _MESSAGES = {
         f"Subtract the data's mean, or use {_FLOAT64}."
     ),
 }
+
+
+# The status inside a loop that has not ended.
+RUNNING = -1
+
+
+def poison_for(status: Array, dtype: np.dtype) -> Array:
+    """A factor of one, or NaN if there is no answer. Unlike a select, it reaches derivatives too."""
+    void = (status == int(Status.INVALID_INPUT)) | (status == int(Status.UNDETERMINED))
+    return jnp.where(void, jnp.nan, 1).astype(dtype)
 
 
 class Progress(NamedTuple):

@@ -14,9 +14,9 @@ import numpy as np
 import jaxsmooth as js
 from jaxsmooth import smooth_batch
 from jaxsmooth.batch.mapping import as_mesh, map_trials
-from jaxsmooth.batch.trials import group_trials
 from jaxsmooth.model.data import cast
 from jaxsmooth.smoothing import solve_data
+from tests.helpers import group_trials
 
 COORDINATOR = "127.0.0.1:29500"
 EQUAL = np.random.default_rng(0).normal(size=(7, 12)).cumsum(1)

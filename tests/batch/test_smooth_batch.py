@@ -10,9 +10,8 @@ import jaxsmooth as js
 from jaxsmooth import likelihoods, penalties, smooth_batch
 from jaxsmooth.batch import kernels
 from jaxsmooth.batch.mapping import Stacked
-from jaxsmooth.batch.trials import group_trials
 from tests import reference
-from tests.helpers import assert_ready_for_gpu
+from tests.helpers import assert_ready_for_gpu, group_trials
 
 STEPS = 24
 

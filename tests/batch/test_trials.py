@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxsmooth as js
 from jaxsmooth.batch.mapping import Stacked, map_trials, member
-from jaxsmooth.batch.trials import group_trials
+from tests.helpers import group_trials
 
 
 def model_of(drift, beta):

@@ -13,10 +13,8 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxsmooth as js
 from benchmarks.learning_models import BINS, coleman_model
-from jaxsmooth import Free, likelihoods, penalties
+from jaxsmooth import Free, fit, likelihoods, penalties, simulate, uncertainty
 from jaxsmooth.learning.fit_search import FINE, Search
-from jaxsmooth.learning.fitting import fit
-from jaxsmooth.posterior import simulate, uncertainty
 
 NILE = np.asarray(nile.load().data["volume"])
 Q, R = "dynamics.noise_cov", "likelihood.cov"

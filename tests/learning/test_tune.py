@@ -13,7 +13,7 @@ from scipy import optimize, signal
 
 import jaxsmooth as js
 from jaxsmooth import Free, likelihoods, penalties, tune
-from jaxsmooth.learning import search
+from jaxsmooth.learning import tune_search as search
 from jaxsmooth.plot.tuning import tuning
 from tests.helpers import assert_ready_for_gpu
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from jaxsmooth import likelihoods, penalties
-from jaxsmooth.learning import held_out
-from jaxsmooth.learning.tuning_data import holds_trials
+from jaxsmooth.learning import tune_held_out as held_out
+from jaxsmooth.learning.trials import holds_trials
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.data import cast
 

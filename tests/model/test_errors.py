@@ -60,7 +60,7 @@ CALLS = {
     "scan must be one of": lambda: js.smooth(model(), Y, scan="fast"),
     "observed must be booleans": lambda: js.smooth(model(), Y, observed=np.ones(10)),
     "GroupL2.over": lambda: penalties.GroupL2(over="rows"),
-    "max_iters must be between": lambda: js.ADMM(max_iters=0),
+    "max_iters must be at least 1": lambda: js.ADMM(max_iters=0),
     "needs Gaussian process noise": lambda: js.smooth(
         model(likelihoods.Gaussian(cross_cov=0.1), penalty=penalties.L1()), Y
     ),

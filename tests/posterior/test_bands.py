@@ -17,8 +17,8 @@ from statsmodels.tsa.statespace.kalman_smoother import (
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxsmooth as js
-from jaxsmooth import likelihoods, penalties
-from jaxsmooth.posterior import densities, forecast, simulate, uncertainty
+from jaxsmooth import forecast, likelihoods, penalties, simulate, uncertainty
+from jaxsmooth.posterior import densities
 from tests.helpers import assert_ready_for_gpu
 
 N = 13
@@ -236,7 +236,7 @@ def test_bad_input_is_named():
         uncertainty(model, y * np.nan)
     with pytest.raises(ValueError, match="y must be finite"):
         uncertainty(model, y + np.inf)
-    with pytest.raises(ValueError, match="level must be between 0 and 1"):
+    with pytest.raises(ValueError, match="level must be strictly between 0 and 1"):
         uncertainty(model, y).interval(95)
     with pytest.raises(ValueError, match="needs smooth penalties"):
         uncertainty(js.Model(js.Dynamics(), likelihoods.Robust()), y, method="laplace")

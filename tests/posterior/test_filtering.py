@@ -7,8 +7,7 @@ from scipy import optimize, special
 
 import jaxsmooth as js
 from benchmarks.learning_models import coleman_model
-from jaxsmooth import likelihoods, penalties
-from jaxsmooth.posterior import mixed_filter, simulate
+from jaxsmooth import likelihoods, mixed_filter, penalties, simulate
 from tests.posterior.test_bands import gaussian_case, statsmodels_smoother
 
 

@@ -7,8 +7,8 @@ import pytest
 from matplotlib import pyplot
 from scipy import io, special, stats
 
+from jaxsmooth import learning_curve
 from jaxsmooth.plot import learning as drawing
-from jaxsmooth.recipes.learning import learning_curve
 from jaxsmooth.recipes.learning_ks import rescaling_test
 
 

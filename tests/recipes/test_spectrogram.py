@@ -43,7 +43,7 @@ def small_case(prior, beta):
 def test_each_prior_matches_cvxpy_with_gaps_and_a_noise_level_for_each_window(prior):
     result, problem = small_case(prior, beta=2.0)
     states, objective = spectra_reference.solve(prior, *problem, 2.0, step_variance=2 / 4 / 2**2)
-    solution = js.smooth(result.model, result.data, TIGHT)
+    solution = js.smooth(result.model, result.y, TIGHT)
     np.testing.assert_allclose(solution.objective, objective, rtol=1e-6)
     expected = result.scale * (states[:, :5] - 1j * states[:, 5:]).T
     np.testing.assert_allclose(result.coefficients, expected, atol=1e-3)
@@ -52,7 +52,7 @@ def test_each_prior_matches_cvxpy_with_gaps_and_a_noise_level_for_each_window(pr
 def test_the_papers_separate_groups_for_cosine_and_sine_match_cvxpy():
     result, problem = small_case("group", beta=2.0)
     dynamics = dataclasses.replace(result.model.dynamics, penalty=js.penalties.GroupL2(2.0))
-    solution = js.smooth(dataclasses.replace(result.model, dynamics=dynamics), result.data, TIGHT)
+    solution = js.smooth(dataclasses.replace(result.model, dynamics=dynamics), result.y, TIGHT)
     _, objective = spectra_reference.solve("columns", *problem, 2.0)
     np.testing.assert_allclose(solution.objective, objective, rtol=1e-6)
 
@@ -105,7 +105,7 @@ def test_the_last_partial_window_counts():
     y = tone(12) + 0.1 * NOISE
     louder = np.where(T >= 10, 3 * y, y)
     before, after = (spectrogram(s, 100, noise=0.1, **GRID) for s in (y, louder))
-    assert np.isfinite(after.data[-1]).sum() == 3 and after.reconstruction.shape == y.shape
+    assert np.isfinite(after.y[-1]).sum() == 3 and after.reconstruction.shape == y.shape
     assert after.power[7, -1] > 1.02 * before.power[7, -1]
 
 

@@ -48,11 +48,11 @@ def test_default_rho_comes_within_a_thousandth_of_a_dual_bound_in_300_iterations
     dynamics = result.model.dynamics
     dynamics = dataclasses.replace(dynamics, penalty=penalty or dynamics.penalty)
     model = dataclasses.replace(result.model, dynamics=dynamics)
-    solution = js.smooth(model, result.data, js.ADMM(max_iters=300, tol=1e-5))
-    tight = js.smooth(model, result.data, js.ADMM(max_iters=300, tol=1e-7))
+    solution = js.smooth(model, result.y, js.ADMM(max_iters=300, tol=1e-5))
+    tight = js.smooth(model, result.y, js.ADMM(max_iters=300, tol=1e-7))
 
     # Any residual, scaled until its running sums have norms within β, bounds the optimum below.
-    y, seen = np.nan_to_num(result.data), ~np.isnan(result.data)
+    y, seen = np.nan_to_num(result.y), ~np.isnan(result.y)
     design = fourier_matrices(model.likelihood.frequencies, *y.shape)
     residual = seen * (y - np.einsum("npk,nk->np", design, tight.states))
     sums = np.cumsum(np.einsum("npk,np->nk", design, residual)[::-1], axis=0)

@@ -89,7 +89,7 @@ def test_the_harbor_seal_shrugs_off_displaced_fixes(data_dir):
         ({"positions": [0, np.inf, 1]}, "infinite at row 1"),
         ({"times": [1, 1, 1]}, "fixes at 2 different times"),
         ({"accuracy": [1, -1, 1]}, "accuracy must be finite and at least 0, but is -1.0 at fix 1"),
-        ({"max_speed": 0}, "max_speed must be one positive"),
+        ({"max_speed": 0}, "max_speed must be finite and above 0"),
         ({"motion": "jerk"}, "motion must be"),
         ({"at": np.array(["2024-01-01"], "datetime64[D]")}, "same kind as times"),
     ],

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -16,10 +15,10 @@ from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.learning.parameters import free_fields, with_values
 from jaxsmooth.learning.starts import with_starts
 from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model.checks import check_values
 from jaxsmooth.model.data import cast, prepare, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.shapes import state_size
-from jaxsmooth.smoothing import check_values
 from jaxsmooth.solvers.options import Solver
 
 
@@ -135,10 +134,3 @@ def _fullest(blocks: list[Block]) -> tuple[Model, dict[str, np.ndarray]]:
 
 def _length(block: Block) -> int:
     return block.length
-
-
-def check_count(value: Any, name: str, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
-        raise TypeError(f"{name} must be an integer, but got {value!r:.60}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, but got {value}.")

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxsmooth.batch.mapping import Stacked
 from jaxsmooth.batch.trials import Group
-from jaxsmooth.learning.criteria import Criterion, HeldOut, StateError, UserLoss
+from jaxsmooth.core.arguments import check_count
 from jaxsmooth.learning.parameters import free_fields
-from jaxsmooth.learning.tuning_data import Trials, check_count
+from jaxsmooth.learning.trials import Trials
+from jaxsmooth.learning.tune_criteria import Criterion, HeldOut, StateError, UserLoss
 from jaxsmooth.model.data import as_array
 
 # With five, each fit sees so much less data that the chosen weight is often too small.

@@ -15,9 +15,9 @@ from jaxsmooth.batch.trials import Group
 from jaxsmooth.core import compiling
 from jaxsmooth.core.markers import is_free
 from jaxsmooth.kalman import Scan
-from jaxsmooth.learning.criteria import Convergence
-from jaxsmooth.learning.objective import trials_at_once
 from jaxsmooth.learning.parameters import free_fields, with_values
+from jaxsmooth.learning.tune_criteria import Convergence
+from jaxsmooth.learning.tune_objective import trials_at_once
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.learning.objective import Evaluation, Objective, Offsets
 from jaxsmooth.learning.parameters import FreeField
 from jaxsmooth.learning.result import LearningHistory
+from jaxsmooth.learning.tune_objective import Evaluation, Objective, Offsets
 
 _STRIDE = float(np.log(4))
 _LONGEST_SWEEP = 16  # strides each way: over nine decades
@@ -97,7 +97,7 @@ class Search:
             return INTERRUPTED
 
     def history(self) -> LearningHistory:
-        return LearningHistory.of(*zip(*self.visited, strict=True))
+        return LearningHistory._of(*zip(*self.visited, strict=True))
 
     def _evaluate(self, offsets: Offsets, differentiate: bool) -> Point:
         if len(self.visited) >= self.max_steps:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.pytree import pytree, static
-from jaxsmooth.learning import held_out
+from jaxsmooth.learning import tune_held_out as held_out
 from jaxsmooth.likelihoods import Custom
 from jaxsmooth.likelihoods.base import Data, Likelihood
 from jaxsmooth.model.description import Model

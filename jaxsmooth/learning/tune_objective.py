@@ -16,13 +16,12 @@ from jaxsmooth.batch.trials import Group
 from jaxsmooth.core import compiling
 from jaxsmooth.core.pytree import pytree, static
 from jaxsmooth.kalman import Scan
-from jaxsmooth.learning import held_out
-from jaxsmooth.learning.criteria import Criterion, Score
+from jaxsmooth.learning import tune_held_out as held_out
 from jaxsmooth.learning.parameters import FreeField, Parameters
+from jaxsmooth.learning.tune_criteria import Criterion, Score
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks
 from jaxsmooth.model.description import Model
-from jaxsmooth.model.shapes import state_size
 from jaxsmooth.smoothing import solve_data
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Status
@@ -183,7 +182,7 @@ def _one_trial(
     on_cpu = jax.default_backend() == "cpu"
     scores, gradients, statuses = lax.map(part, masks) if on_cpu else jax.vmap(part)(masks)
     # No solve checks a value that every fold hides.
-    valid = checks.all_hold(checks.requirements(start, data, state_size(start, data)))
+    valid = checks.is_valid(start, data)
     status = jnp.where(valid, jnp.max(statuses), int(Status.INVALID_INPUT))
     score, gradient = jax.tree.map(lambda a: jnp.sum(a, axis=0), (scores, gradients))
     return score, gradient, status

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.core import linalg
-from jaxsmooth.core.markers import as_operator, as_rows
 from jaxsmooth.kalman import Path
 from jaxsmooth.learning.starts import noise_level
 from jaxsmooth.likelihoods import Custom, PointProcess, Poisson
@@ -72,7 +71,7 @@ def normaliser(likelihood: Likelihood, data: Data, held: Array, states: int) -> 
     if isinstance(likelihood, Poisson):  # the deviance has it all
         return jnp.zeros((), data.values.dtype)
     if not isinstance(likelihood, PointProcess):
-        return constants._of_likelihood(likelihood, test, states)
+        return constants.of_likelihood(likelihood, test, states)
     # The deviance has the log of each step's whole exposure, and the density that of each bin.
     effect = likelihood._history_effect(data.values)
     total = jnp.sum(jnp.where(data.observed, jnp.exp(effect), 0), axis=1, keepdims=True)
@@ -81,16 +80,14 @@ def normaliser(likelihood: Likelihood, data: Data, held: Array, states: int) -> 
 
 def _residual_misfit(likelihood: Residual, data: Data, held: Array, states: Array) -> Array:
     test, size = only(data, held), states.shape[1]
-    predicted = linalg.apply(as_operator(likelihood.matrix, size), states)
-    predicted += as_rows(likelihood.offset, test.values.shape[1])
-    residual = jnp.where(test.observed, test.values - predicted, 0)
+    residual = jnp.where(test.observed, test.values - likelihood._predictor(states), 0)
     penalty = likelihood.penalty
     if not isinstance(penalty, Quadratic | Quantile | QuantileHuber | StudentT):
         noise = noise_level(jnp.where(data.observed, data.values, jnp.nan))
         residual = _tamed(residual, _OUTLIER * jax.lax.stop_gradient(noise))
     whitened = linalg.apply(likelihood._whiten(test, size).whitener, residual)
     # A constraint would score every miss as infinite.
-    penalty = Quadratic() if penalty.is_constraint else penalty
+    penalty = Quadratic() if penalty._is_constraint else penalty
     return penalty.value(jnp.where(test.observed, whitened, 0))
 
 

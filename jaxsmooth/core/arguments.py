@@ -1,0 +1,35 @@
+"""Checks of the plain settings that entry points take: counts, numbers and choices."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    """`value`, which must be an integer from `least` on."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, but got {value!r:.60}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}.")
+    return int(value)
+
+
+def check_positive(value: Any, name: str, unit: str = "", *, below: float = math.inf) -> float:
+    """`value`, which must be one number above zero and under `below`."""
+    array, unit = np.asarray(value), unit and f", in {unit}"
+    if array.ndim or array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be one number{unit}, but got {value!r:.60}.")
+    if not 0 < array < below:
+        rule = "finite and above 0" if below == math.inf else f"strictly between 0 and {below:g}"
+        raise ValueError(f"{name} must be {rule}{unit}, but got {value}.")
+    return float(array)
+
+
+def check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
+    """`value` must be one of the `choices`."""
+    if not (isinstance(value, str) and value in choices):
+        *first, last = (f'"{choice}"' for choice in choices)
+        raise ValueError(f"{name} must be {', '.join(first)} or {last}, but got {value!r:.60}.")
