@@ -147,17 +147,23 @@ def coleman_recovery(counts=(4, 64), bins=250):
         print(f"| {name} | {value} | {' | '.join(cells)} |", flush=True)
 
 
-def coleman_goodness(runs=10, trials=35):
-    _, y = repeat(functools.partial(simulate, coleman_model(), steps=trials, bins=BINS), runs)
-    print(f"Coleman's simulation, {trials} trials: runs of {runs} that the KS test rejects at 5%")
+def coleman_goodness(runs=40, trials=35):
+    """The paper's 25 trials give too few spikes to tell any two history models apart."""
+    x, y = repeat(functools.partial(simulate, coleman_model(), steps=trials, bins=BINS), runs)
+    measures = (y["correct"], np.exp(y["reaction_times"]), y["spikes"])
+    saturated = DT * np.exp(-3.5 + 2 * x.max(axis=(1, 2)) + HISTORY.max()) > 1
+    many = y["spikes"].sum(axis=(1, 2)) >= 500
+    kinds = {
+        "under 500 spikes": ~saturated & ~many,
+        "500 spikes or more": ~saturated & many,
+        "some bins ask for more than one spike": saturated,
+    }
+    print(f"Coleman's simulation, {trials} trials: runs that the KS test rejects at 5%")
     for lags in (4, 0):
-        measures = (y["correct"], np.exp(y["reaction_times"]), y["spikes"])
         curves = learning_curve(*measures, chance=1 / (1 + np.exp(1.417)), history=lags)
-        found = [(c.ks.p_value < 0.05, len(c.ks.rescaled)) for c in curves]
-        many = [rejected for rejected, spikes in found if spikes >= 500]
-        print(
-            f"- {lags} lags: {sum(r for r, _ in found)}; {sum(many)} of the {len(many)} with 500 spikes"
-        )
+        rejected = np.array([curve.ks.p_value < 0.05 for curve in curves])
+        counts = (f"{name}, {rejected[kind].sum()} of {kind.sum()}" for name, kind in kinds.items())
+        print(f"- {lags} lags: {'; '.join(counts)}", flush=True)
 
 
 def paper_update(model, y, rounds=30, rho=10.0):

@@ -7,6 +7,7 @@ With Sₙ the curvature of the cost from step n on, as a function of xₙ,
 Only G is inverted, so gaps, singular noise and singular transitions need no special care.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -30,6 +31,7 @@ class Factor:
     As a Gaussian, wₙ given xₙ₋₁ has covariance `noise_cov[n]`, and its mean moves by
     −`feedback[n]` Aₙxₙ₋₁. The variable that sets x₀ (u, or w₀ for a "step" start) has covariance
     `start_cov`. `determined` is false if some direction of a flat start is free of cost.
+    `drift_pull` is set by `for_drift`.
     """
 
     chain: Chain
@@ -40,6 +42,12 @@ class Factor:
     start_cov: Array
     determined: Array
     scan: Scan = static()
+    drift_pull: Array | None = None
+
+    def for_drift(self, drift: Array) -> "Factor":
+        """This factor with Sₙbₙ worked out, for many solves that all have this `drift`."""
+        pull = linalg.apply(*lax.stop_gradient((self.information, drift)))
+        return dataclasses.replace(self, drift_pull=pull)
 
     def closed_loop(self) -> Array:
         """(I − BₙLₙ)Aₙ, which carries the estimate of xₙ₋₁ into that of xₙ. Entry 0 is unused."""
@@ -79,6 +87,9 @@ def _gains(information: Array, gain: Array, weight: Array) -> tuple[Array, Array
     curvature = linalg.add(weight, linalg.matmul(pull, gain))
     if linalg.is_diagonal(curvature) or (size := curvature.shape[1]) <= 2:
         return linalg.solve(curvature, pull), linalg.inverse(curvature)
+    if size > linalg.SMALL:  # products are quicker than the library's triangular solves
+        root = linalg.inverse_lower(lax.linalg.cholesky(curvature.mT, symmetrize_input=False))
+        return linalg.matmul(root.mT, linalg.matmul(root, pull)), linalg.matmul(root.mT, root)
     unit = in_full(jnp.eye(size, dtype=pull.dtype)[None], len(pull))
     both = linalg.solve(curvature, jnp.concatenate([pull, unit], axis=2))
     return both[:, :, :-size], both[:, :, -size:]

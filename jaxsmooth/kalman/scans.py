@@ -40,14 +40,15 @@ def loop(
     *,
     reverse: bool = False,
     final: bool = False,
+    largest: int = linalg.SMALL,
 ) -> Any:
     """The outputs of `lax.scan` over operators and vectors, which keep a time axis of length 1.
 
     With `final`, the last carry comes first, as from `lax.scan` itself.
 
     XLA's CPU backend compiles a loop into one kernel only if its body is tiny, and runs the others
-    op by op, 7 to 15 times slower. Here it is asked to do so whenever the matrices are small. Such
-    a body may hold no library call, so `step` must keep to `core.linalg` and elementwise
+    op by op, 7 to 15 times slower. Here it is asked to do so if no matrix is above the `largest`
+    size. Such a body may hold no library call, so `step` must keep to `core.linalg` and elementwise
     arithmetic, and take all that is traced through `inputs`.
     """
 
@@ -67,7 +68,7 @@ def loop(
         return _as_one_kernel(lift(plain, _in_turn)) if on_cpu else lift(plain, jax.vmap)
 
     shapes = [a.shape[1:] for a in jax.tree.leaves((carry, inputs))]
-    small = all(len(shape) < 2 or max(shape) <= linalg.SMALL for shape in shapes)
+    small = all(len(shape) < 2 or max(shape) <= largest for shape in shapes)
     if _CAN_FUSE and small and length >= _SHORTEST_FUSED:
         return deferred(choose, plain, carry, inputs)
     return plain(carry, inputs)

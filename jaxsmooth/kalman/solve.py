@@ -6,6 +6,7 @@ With sₙ the force on xₙ of everything from step n on,
     forward:   wₙ = kₙ − LₙAₙxₙ₋₁,   xₙ = Aₙxₙ₋₁ + Bₙwₙ + bₙ
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -19,6 +20,9 @@ from jaxsmooth.core.linalg import apply, apply_transposed
 from jaxsmooth.kalman.chain import Path, optimality
 from jaxsmooth.kalman.factor import Factor
 from jaxsmooth.kalman.scans import Scan, by_scan, loop, recurrence
+
+# Up to this size, XLA writes out a product of a matrix and a vector, and calls no library.
+_LARGEST_FUSED = 32
 
 
 class _Gains(NamedTuple):
@@ -59,7 +63,7 @@ def _jvp(costates: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) ->
 
     tangent = symmetric_solve(
         lambda unknowns: optimality(factor.chain, factor.weights, *unknowns),
-        lambda known: _solve(factor, *known, True),
+        lambda known: _solve(dataclasses.replace(factor, drift_pull=None), *known, True),
         sparse_jvp(imbalance, primals, tangents),
     )
     return (solution, tangent) if costates else ((solution[0], None), (tangent[0], None))
@@ -70,6 +74,8 @@ _differentiable.defjvp(_jvp, symbolic_zeros=True)
 
 @functools.partial(jax.jit, static_argnums=3)
 def _solve(factor: Factor, forces: Path, drift: Array | None, costates: bool) -> Any:
+    if factor.drift_pull is not None:
+        forces = forces._replace(states=forces.states - factor.drift_pull)
     if linalg.is_diagonal(factor.information) and forces.states.shape[1] <= linalg.SMALL:
         # A short row leaves a loop waiting on its own last result, so only the bare recurrence
         # stays in it. A long one is limited by memory, and wants as few passes as can be.
@@ -115,7 +121,7 @@ def _begin(factor: Factor, forces: Path, pull: Array, pushes: Array) -> tuple[Ar
 
 def _looped(factor: Factor, forces: Path, drift: Array | None, costates: bool) -> Any:
     gains, length, zero = _gains(factor), factor.chain.length, jnp.zeros_like(forces.states[:1])
-    held = None if drift is None else (factor.information, drift)
+    held = None if drift is None or factor.drift_pull is not None else (factor.information, drift)
 
     def backward(carry: tuple[Array, Array], now: Any) -> Any:
         gains, on_state, on_noise, held = now
@@ -130,11 +136,10 @@ def _looped(factor: Factor, forces: Path, drift: Array | None, costates: bool) -
         return (state, jnp.zeros_like(state)), (state, innovation)
 
     inputs = (gains, forces.states, forces.innovations, held)
-    (_, first), (pushes, pulls) = loop(
-        backward, (zero, zero), inputs, length, reverse=True, final=True
-    )
+    run = functools.partial(loop, length=length, largest=_LARGEST_FUSED)
+    (_, first), (pushes, pulls) = run(backward, (zero, zero), inputs, reverse=True, final=True)
     start, begun, pushes = _begin(factor, forces, first, pushes)
-    states, innovations = loop(forward, (zero, begun), (gains, pushes, drift), length)
+    states, innovations = run(forward, (zero, begun), (gains, pushes, drift))
     path = Path(states, innovations, start)
     return path, _costates(factor, path, pulls, drift) if costates else None
 
@@ -143,7 +148,9 @@ def _vectorised(
     factor: Factor, forces: Path, drift: Array | None, costates: bool, scan: Scan
 ) -> Any:
     gains, closed = _gains(factor), factor.closed_loop()
-    own = forces.states if drift is None else forces.states - apply(factor.information, drift)
+    own = forces.states
+    if drift is not None and factor.drift_pull is None:
+        own -= apply(factor.information, drift)
     added, _ = _backward(gains, own, forces.innovations)
     pulls = own + linalg.following(recurrence(linalg.transpose(closed), added, scan, reverse=True))
     _, pushes = _backward(gains, pulls, forces.innovations)

@@ -50,7 +50,7 @@ class Residual(Likelihood):
         whitener = linalg.inverse_lower(linalg.add(root, exact.astype(root.dtype)))
         return Whitened(
             whitener,
-            -linalg.matmul(whitener, as_operator(self.matrix, states)),
+            linalg.matmul(-whitener, as_operator(self.matrix, states)),
             linalg.apply(whitener, data.values - as_rows(self.offset, size)),
             data.observed & ~exact if self._singular else data.observed,
             data.observed & exact,

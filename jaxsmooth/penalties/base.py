@@ -106,4 +106,5 @@ class Separable(Penalty):
 
 
 def soft_threshold(r: Array, threshold: Numeric) -> Array:
-    return r - jnp.clip(r, -threshold, threshold)
+    # Reverse mode keeps two booleans an entry for this, and three floats for r − clip(r).
+    return jnp.where(jnp.abs(r) < threshold, 0, r - jnp.where(r > 0, threshold, -threshold))

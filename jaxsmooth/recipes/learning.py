@@ -42,6 +42,7 @@ from jaxsmooth.solvers import dispatch
 from jaxsmooth.solvers.solution import Status
 
 _MAX_STEPS = 1000
+_MOST_PADDED_ENTRIES = 100_000
 _KINDS = {"correct": Bernoulli, "reaction_times": Residual, "spikes": PointProcess}
 
 
@@ -169,9 +170,11 @@ def _settings(
 
 
 def _groups(models: Any, data: Sequence[Subject]) -> list[Group]:
-    """Padded to a power of two, so that sessions of similar length share their compilation."""
-    longest = max(len(array) for subject in data for array in subject.values())
-    return group_blocks(read(models, data), [max(128, 1 << (longest - 1).bit_length())])
+    """Padded to a power of two if that is cheap, so that similar sessions share their compilation."""
+    arrays = [array for subject in data for array in subject.values()]
+    padded = max(128, 1 << (max(map(len, arrays)) - 1).bit_length())
+    cheap = padded * sum(array[0].size for array in arrays) <= _MOST_PADDED_ENTRIES
+    return group_blocks(read(models, data), [padded] if cheap else [])
 
 
 def _fit_default(

@@ -1,11 +1,12 @@
 """ADMM: each non-quadratic term gets a copy z of its argument a, tied to it by a multiplier λ."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsmooth import kalman
 from jaxsmooth.core import linalg
@@ -28,8 +29,16 @@ _VIOLATION_DISCOUNT = 0.01
 
 
 class Split(NamedTuple):
-    """One term's variables, each `(N, D)`."""
+    """One term's variables, each `(N, D)`. With them, a and λ need no storage.
 
+    The next consensus update draws the argument towards `target`, αz + (1 − α)a − λ/ρ.
+    """
+
+    target: Array
+    copy: Array
+
+
+class _Variables(NamedTuple):
     argument: Array
     dual: Array
     copy: Array
@@ -61,26 +70,27 @@ class ADMMMethod(ScaledMethod):
         _, self.quadratic_forces = self.problem.least_squares()
 
     def step(self, factor: Factor, state: State) -> State:
-        terms, alpha = self.terms, self.relaxation
-        # Consensus update (15): smooth towards each term's relaxed copy.
-        targets = [
-            alpha * s.copy + (1 - alpha) * s.argument - s.dual / rho
-            for s, rho in zip(state.splits, state.rho, strict=True)
-        ]
-        pulls = (
-            rho * (t - term.offset) for term, t, rho in zip(terms, targets, state.rho, strict=True)
-        )
-        forces = self.problem.forces(terms, pulls, self.quadratic_forces)
+        each = list(zip(self.terms, state.splits, state.rho, strict=True))
+        # Consensus update (15): smooth towards each term's target.
+        pulls = (rho * (split.target - term.offset) for term, split, rho in each)
+        forces = self.problem.forces(self.terms, pulls, self.quadratic_forces)
         path = kalman.minimiser(factor, forces, self.problem.drift)
         splits = []
-        for term, target, rho, old in zip(terms, targets, state.rho, state.splits, strict=True):
+        for term, (target, copy), rho in each:
+            # The multiplier is now ρ(a − target). Measurement (12) or system (14) update:
             argument = term.argument(path)
-            # Multiplier update, then the measurement (12) or system (14) update.
-            dual = rho * (argument - target)
-            splits.append(
-                Split(argument, dual, term.prox(2 * argument - target, 1 / rho, old.copy))
-            )
+            copy = term.prox(2 * argument - target, 1 / rho, copy)
+            splits.append(Split(target + self.relaxation * (copy - argument), copy))
         return state._replace(path=path, splits=tuple(splits))
+
+    def _unpacked(self, state: State) -> list[_Variables]:
+        """Each term's a, λ and z after a step."""
+        found = []
+        for term, (target, copy), rho in zip(self.terms, state.splits, state.rho, strict=True):
+            argument = term.argument(state.path)
+            dual = rho * (argument - target + self.relaxation * (copy - argument))
+            found.append(_Variables(argument, dual, copy))
+        return found
 
     def for_unrolling(self, state: State) -> State:
         """`state` with a ρ for each entry where that is allowed; see `_with_full_parameters`."""
@@ -89,7 +99,7 @@ class ADMMMethod(ScaledMethod):
         return state._replace(rho=tuple(rho))
 
     def start(self, init: Iterate | None) -> State:
-        splits, rhos = [], []
+        splits, rhos, marks = [], [], []
         given = rho_rules.given(self.options, self.terms)
         for term in self.terms:
             scale = self.scales[term.name]
@@ -102,43 +112,54 @@ class ADMMMethod(ScaledMethod):
                     if rho is None or self.adaptive:
                         rho = init.rho[term.name]
             rho = rho_rules.initial(term, scale, rho, self.adaptive)
-            splits.append(
-                Split(argument, dual, term.prox(argument + dual / rho, 1 / rho, argument))
-            )
+            copy = term.prox(argument + dual / rho, 1 / rho, argument)
+            splits.append(Split(argument + self.relaxation * (copy - argument) - dual / rho, copy))
             rhos.append(rho)
-        marks = tuple(map(_mark, splits, rhos)) if self.adaptive else ()
+            marks += [_mark(_Variables(argument, dual, copy), rho)] * self.adaptive
         path = self.problem.chain.zeros()
-        return State(path, tuple(splits), tuple(rhos), marks, jnp.int32(self.stride))
+        return State(path, tuple(splits), tuple(rhos), tuple(marks), jnp.int32(self.stride))
 
     def adapt(self, state: State, done: Array) -> tuple[State, Array | bool]:
         """Adjust ρ at ever longer intervals, so that it is in effect fixed in the end."""
         if not self.adaptive:
             return state, False
-        due, marks = done >= state.next_adaptation, tuple(map(_mark, state.splits, state.rho))
-        rhos = tuple(
-            jnp.where(due, rho_rules.adapted(term, self.scales[term.name], rho, old, new), rho)
-            for term, rho, old, new in zip(self.terms, state.rho, state.marks, marks, strict=True)
-        )
+        due, variables = done >= state.next_adaptation, self._unpacked(state)
+        marks = tuple(map(_mark, variables, state.rho))
+
+        def adjusted() -> tuple[tuple[Split, ...], tuple[Array, ...]]:
+            splits, rhos = [], []
+            for i, (term, rho) in enumerate(zip(self.terms, state.rho, strict=True)):
+                new = rho_rules.adapted(term, self.scales[term.name], rho, state.marks[i], marks[i])
+                target, copy = state.splits[i]
+                splits.append(Split(target + variables[i].dual * (1 / rho - 1 / new), copy))
+                rhos.append(new)
+            return tuple(splits), tuple(rhos)
+
+        splits, rhos = lax.cond(due, adjusted, lambda: (state.splits, state.rho))
+        # Before the first step there is no path, and the start has left its own marks.
+        marks = jax.tree.map(functools.partial(jnp.where, done > 0), marks, state.marks)
         later = jnp.where(due, done + done // 3, state.next_adaptation)
-        return state._replace(rho=rhos, marks=marks, next_adaptation=later), due
+        return State(state.path, splits, rhos, marks, later), due
 
     def factorise(self, state: State) -> Factor:
         weights, _ = self.problem.least_squares(self.terms, state.rho)
-        return kalman.factorise(self.problem.chain, weights, self.scan)
+        return kalman.factorise(self.problem.chain, weights, self.scan).for_drift(
+            self.problem.drift
+        )
 
     def assess(self, state: State) -> Progress:
         copies = {term.name: s.copy for term, s in zip(self.terms, state.splits, strict=True)}
         yardstick, exact = self.yardstick(state.path, copies)
         each = [
             self._errors(term, state.path, split, rho, yardstick, exact)
-            for term, split, rho in zip(self.terms, state.splits, state.rho, strict=True)
+            for term, split, rho in zip(self.terms, self._unpacked(state), state.rho, strict=True)
         ]
         primal, dual, gap = (jnp.stack(errors) for errors in zip(*each, strict=True))
         broken = 0 * yardstick
         return Progress(jnp.max(primal), jnp.max(dual), jnp.sum(gap) + broken)
 
     def _errors(
-        self, term: Term, path: Path, split: Split, rho: Array, yardstick: Array, exact: Array
+        self, term: Term, path: Path, split: _Variables, rho: Array, yardstick: Array, exact: Array
     ) -> Progress:
         """One term's share of the `Progress`, less what rounding accounts for.
 
@@ -183,14 +204,14 @@ class ADMMMethod(ScaledMethod):
         """Whether multipliers have grown without bound against constraints that stay broken."""
         work = sum(
             total(jnp.abs(s.dual * (s.argument - term.prox(s.argument, 1 / rho))))
-            for term, s, rho in zip(self.terms, state.splits, state.rho, strict=True)
+            for term, s, rho in zip(self.terms, self._unpacked(state), state.rho, strict=True)
             if term.function._is_constraint
         )
         return work > 100 * (self.energy() + self.yardstick(state.path, {})[0])
 
     def finish(self, state: State) -> Iterate:
         names = [term.name for term in self.terms]
-        duals = (split.dual for split in state.splits)
+        duals = (split.dual for split in self._unpacked(state))
         return Iterate(
             state.path,
             dict(zip(names, duals, strict=True)),
@@ -218,5 +239,5 @@ def _with_full_parameters(term: Term, length: int) -> Term:
     return dataclasses.replace(term, function=function)
 
 
-def _mark(split: Split, rho: Array) -> rho_rules.Mark:
+def _mark(split: _Variables, rho: Array) -> rho_rules.Mark:
     return rho_rules.Mark(split.copy, split.dual + rho * (split.argument - split.copy))

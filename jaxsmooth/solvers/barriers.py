@@ -1,7 +1,7 @@
 """The interior-point method's view of each kind of piece: its variables and its Newton equations.
 
-A piece with multiplier λ on its argument r has pairs of positive variables whose products go to
-zero. Given the change `c` wanted in each product, eliminating the pairs leaves
+A piece with multiplier λ on its argument r has pairs (a, b) of positive variables whose products go
+to zero. Given the change a·c wanted in each product, Δb = c − (b/a)Δa. Eliminating the pairs leaves
 
     λ + Δλ = pull + weight · Δr,
 
@@ -117,11 +117,11 @@ class HingeBarrier(Barrier):
         return 1 / (self.softness + v.above / v.headroom + v.below / v.legroom)
 
     def pull(self, v: _HingeVariables, c: Changes) -> Array:
-        return v.dual + self.weight(v) * (c[1] / v.legroom - c[0] / v.headroom)
+        return v.dual + self.weight(v) * (c[1] - c[0])
 
     def direction(self, v: _HingeVariables, c: Changes, dr: Array) -> _HingeVariables:
-        du = self.weight(v) * (dr + c[1] / v.legroom - c[0] / v.headroom)
-        above, below = (c[0] + v.above * du) / v.headroom, (c[1] - v.below * du) / v.legroom
+        du = self.weight(v) * (dr + (c[1] - c[0]))
+        above, below = c[0] + v.above / v.headroom * du, c[1] - v.below / v.legroom * du
         return _HingeVariables(du, -du, du, above, below)
 
     def fits(self, v: _HingeVariables, r: Array, noise: Array) -> Array:
@@ -161,11 +161,11 @@ class WallBarrier(Barrier):
         return v.force / v.slack * jnp.where(jnp.isfinite(self.piece.bound), 1, absent)
 
     def pull(self, v: _WallVariables, c: Changes) -> Array:
-        return self._live(self.piece.sign * (v.force + (c[0] + v.force * v.residual) / v.slack))
+        return self._live(self.piece.sign * (v.force + c[0] + v.force / v.slack * v.residual))
 
     def direction(self, v: _WallVariables, c: Changes, dr: Array) -> _WallVariables:
         slack = -v.residual - self._live(self.piece.sign * dr)
-        return _WallVariables(slack, (c[0] - v.force * slack) / v.slack, -v.residual)
+        return _WallVariables(slack, c[0] - v.force / v.slack * slack, -v.residual)
 
     def violation(self, v: _WallVariables) -> Array:
         return jnp.maximum(v.residual - v.slack, 0)
@@ -211,7 +211,7 @@ class SphereBarrier(Barrier):
 
     def direction(self, v: _SphereVariables, c: Changes, dr: Array) -> _SphereVariables:
         slack = -self._outside(v.point) - v.slack - _row_sum(v.point * dr) / self.piece.radius
-        return _SphereVariables(dr, slack, (c[0] - v.force * slack) / v.slack)
+        return _SphereVariables(dr, slack, c[0] - v.force / v.slack * slack)
 
     def violation(self, v: _SphereVariables) -> Array:
         rounding = 4 * jnp.finfo(v.slack.dtype).eps * self.piece.radius
@@ -265,9 +265,9 @@ class DiamondBarrier(Barrier):
 
     def direction(self, v: _DiamondVariables, c: Changes, dr: Array) -> _DiamondVariables:
         give, lean, spare = self._reduced(v)
-        up, down = c[0] / v.headroom, c[1] / v.legroom
+        up, down = c[0], c[1]
         y = dr - up + down
-        force = (_row_sum(lean * y + up + down) + c[2] / v.force + v.residual) / spare
+        force = (_row_sum(lean * y + up + down) + c[2] + v.residual) / spare
         # (1 ∓ lean) in forms that do not cancel.
         headroom = (2 * v.below / v.legroom * force - y) / give
         legroom = (2 * v.above / v.headroom * force + y) / give
@@ -276,7 +276,7 @@ class DiamondBarrier(Barrier):
             down - v.below / v.legroom * legroom,
             headroom,
             legroom,
-            (c[2] - v.slack * force) / v.force,
+            c[2] - v.slack / v.force * force,
             force,
             -v.residual,
         )

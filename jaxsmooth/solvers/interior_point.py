@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -35,18 +36,11 @@ class State(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """A Newton step Δ, and its measures.
-
-    `decrement` is ΔᵀHΔ, twice what it expects to gain. `gap` sums the pairs' products and `bend`
-    those of their changes. `reach` is the length at which the first variable meets zero.
-    """
+    """A Newton step Δ. `decrement` is ΔᵀHΔ, twice what it expects to gain."""
 
     path: Path
     variables: tuple[Any, ...]
     decrement: Array
-    gap: Array
-    bend: Array
-    reach: Array
 
 
 @dataclasses.dataclass
@@ -60,12 +54,12 @@ class InteriorPointMethod(ScaledMethod):
         self.terms = [part.term for part in self.parts]
 
     def step(self, factor: Factor, state: State) -> State:
-        affine, progress = self._predict(factor, state)
+        affine, gap, progress = self._predict(factor, state)
         converged = jnp.all(jnp.stack(progress) <= self.tol)
-        direction, length = self._correct(factor, state, affine)
+        direction, length = self._correct(factor, state, affine, gap)
         # A converged point takes its step too, which sharpens its zeros, unless the step is out of
         # proportion. One that is not finite leaves the last good point in place.
-        allowed = jnp.where(converged, 10 * (affine.decrement + affine.gap), jnp.inf)
+        allowed = jnp.where(converged, 10 * (affine.decrement + gap), jnp.inf)
         moves = (length > 0) & (direction.decrement < allowed)
         path, variables = jax.tree.map(
             lambda v, dv: jnp.where(moves, v + length * dv, v),
@@ -75,48 +69,58 @@ class InteriorPointMethod(ScaledMethod):
         progress = progress._replace(gap=jnp.where(converged | moves, progress.gap, jnp.nan))
         return state._replace(path=path, variables=variables, progress=progress)
 
-    def _predict(self, factor: Factor, state: State) -> tuple[Direction, Progress]:
-        """The Newton step towards zero products, and the errors that it reveals."""
-        changes = jax.tree.map(jnp.negative, self._products(state.variables))
-        affine = self._direction(factor, state, changes)
+    def _predict(self, factor: Factor, state: State) -> tuple[Direction, Array, Progress]:
+        """The Newton step towards zero products, their sum, and the errors that these reveal."""
+        pairs = self._pairs(state.variables)
+        affine = self._direction(factor, state, [tuple(-b for _, b in own) for own in pairs])
+        gap = self._sum(a * b for a, b in itertools.chain(*pairs))
         yardstick, exact = self.yardstick(state.path, {})
         primal = self._max(
             outside / part.scale.size
             for part, v in zip(self.parts, state.variables, strict=True)
             if (outside := part.violation(v)) is not None
         )
-        dual, gap = (jnp.where(exact, 0, e / yardstick) for e in (affine.decrement, affine.gap))
+        dual, excess = (jnp.where(exact, 0, e / yardstick) for e in (affine.decrement, gap))
         # A loss with no minimum fades until the decrement is negligible, but its steps stay long.
         stride = self._max(
             jnp.abs(dr) / part.scale.size
             for part, dr in zip(self.parts, affine.variables, strict=True)
             if isinstance(part, SmoothBarrier) and not isinstance(part.piece, StudentT)
         )
-        return affine, Progress(primal, jnp.where(stride > 0.05, dual + stride, dual), gap)
+        return affine, gap, Progress(primal, jnp.where(stride > 0.05, dual + stride, dual), excess)
 
-    def _correct(self, factor: Factor, state: State, affine: Direction) -> tuple[Direction, Array]:
+    def _correct(
+        self, factor: Factor, state: State, affine: Direction, gap: Array
+    ) -> tuple[Direction, Array]:
         """The step that also recentres and allows for the products' curvature, and its length."""
-        products, direction = self._products(state.variables), affine
-        length = jnp.ones((), self.problem.dtype)
-        if count := sum(p.size for p in jax.tree.leaves(products)):
-            reach = jnp.minimum(1, affine.reach)
-            shrink = jnp.clip(1 - reach + reach**2 * affine.bend / affine.gap, 0, 1)
-            target = shrink**3 * affine.gap
+        direction, length = affine, jnp.ones((), self.problem.dtype)
+        moves = self._moves(state, affine)
+        if count := sum(a.size for a, *_ in itertools.chain(*moves)):
+            # Along the affine step Δa/a + Δb/b = −1, so one ratio tells which meets zero first.
+            ratios = (jnp.abs(da / a + 0.5) for a, _, da, _ in itertools.chain(*moves))
+            reach = jnp.minimum(1, 1 / (0.5 + self._max(ratios)))
+            bend = self._sum(da * db for _, _, da, db in itertools.chain(*moves))
+            target = gap * jnp.clip(1 - reach + reach**2 * bend / gap, 0, 1) ** 3
             if any(isinstance(part, SphereBarrier) for part in self.parts):
                 # On a curved boundary, products that outrun the other errors trap the iterate.
-                target = jnp.clip(0.1 * (affine.decrement - affine.gap), target, affine.gap)
-            target /= count
-            second = self._products(affine.variables)
+                target = jnp.clip(0.1 * (affine.decrement - gap), target, gap)
             # The second-order term is damped where the affine step could not go far.
-            changes = jax.tree.map(lambda p, s: target - p - reach**0.5 * s, products, second)
+            changes = [
+                tuple((target / count - reach**0.5 * (da * db)) / a - b for a, b, da, db in own)
+                for own in moves
+            ]
             direction = self._direction(factor, state, changes)
-            length = jnp.minimum(1, _TO_BOUNDARY * direction.reach)
+            rates = (
+                jnp.maximum(-da / a, -db / b)
+                for a, b, da, db in itertools.chain(*self._moves(state, direction))
+            )
+            length = jnp.minimum(1, _TO_BOUNDARY / self._max(rates))
         if any(isinstance(part, SmoothBarrier) for part in self.parts):
             length = self._backtrack(state, direction, length)
         return direction, length
 
     def _direction(self, factor: Factor, state: State, changes: list[Changes]) -> Direction:
-        """The Newton step that changes the products by `changes`."""
+        """The Newton step that changes the products by `changes` times their first factors."""
         each = list(zip(self.parts, state.variables, changes, strict=True))
         forces = self.problem.forces(self.terms, (-part.pull(v, c) for part, v, c in each))
         if self.problem.chain.start == "normal":
@@ -124,24 +128,11 @@ class InteriorPointMethod(ScaledMethod):
         path = kalman.minimiser(factor, forces)
 
         steps, gains = [], []
-        pairs: Pairs = ()
-        moves: Pairs = ()
         for part, v, c in each:
             dr = part.term.change(path)
             steps.append(part.direction(v, c, dr))
             gains.append(dr * linalg.apply(part.weight(v), dr))
-            pairs += part.pairs(v)
-            moves += part.pairs(steps[-1])
-        both = zip(pairs, moves, strict=True)
-        rates = (-jnp.minimum(da * b, db * a) / (a * b) for (a, b), (da, db) in both)
-        return Direction(
-            path,
-            tuple(steps),
-            self._sum(gains) + 2 * self.problem.start_cost(path),
-            self._sum(a * b for a, b in pairs),
-            self._sum(da * db for da, db in moves),
-            1 / self._max(rates),
-        )
+        return Direction(path, tuple(steps), self._sum(gains) + 2 * self.problem.start_cost(path))
 
     def _sum(self, arrays: Iterable[Array]) -> Array:
         return sum(map(total, _merged(arrays, jnp.add)), jnp.zeros((), self.problem.dtype))
@@ -151,9 +142,13 @@ class InteriorPointMethod(ScaledMethod):
         each = map(largest, _merged(arrays, jnp.maximum))
         return jnp.abs(functools.reduce(jnp.maximum, each, jnp.zeros((), self.problem.dtype)))
 
-    def _products(self, variables: tuple[Any, ...]) -> list[Changes]:
-        each = zip(self.parts, variables, strict=True)
-        return [tuple(a * b for a, b in part.pairs(v)) for part, v in each]
+    def _pairs(self, variables: tuple[Any, ...]) -> list[Pairs]:
+        return [part.pairs(v) for part, v in zip(self.parts, variables, strict=True)]
+
+    def _moves(self, state: State, direction: Direction) -> list[list[tuple[Array, ...]]]:
+        """For each part, (a, b, Δa, Δb) of each pair."""
+        each = zip(self._pairs(state.variables), self._pairs(direction.variables), strict=True)
+        return [[(*pair, *move) for pair, move in zip(*own, strict=True)] for own in each]
 
     def _backtrack(self, state: State, direction: Direction, length: Array) -> Array:
         """Armijo's rule on the Newton model, with the smooth losses in place of their parabolas."""
@@ -226,7 +221,7 @@ class InteriorPointMethod(ScaledMethod):
             noise = slack * (part.scale.level + jnp.max(jnp.abs(r), axis=0))
             fits &= part.fits(v, r, noise)
         warm = cold._replace(path=path, variables=init.slacks)
-        _, progress = self._predict(self.factorise(warm), warm)
+        *_, progress = self._predict(self.factorise(warm), warm)
         fits &= jnp.all(jnp.stack(progress) <= self.tol)
         return jax.tree.map(lambda a, b: jnp.where(fits, a, b), warm, cold)
 
