@@ -27,7 +27,7 @@ from jaxsmooth.solvers.solution import Iterate, Solution, Status
 # On a CPU, a chunk larger than a core's cache is slower for each trial, and a smaller one pays
 # more for the overhead of each operation.
 _CPU_CHUNK_BYTES = 3e6
-_FEWEST_LANES = 64
+_FEWEST_LANES = 128
 # A chunk's inputs, outputs and temporaries, over the estimate of a solve's footprint.
 _MARGIN = 2
 
@@ -129,9 +129,7 @@ class Scheduler:
 
         def room(output: jax.ShapeDtypeStruct) -> np.ndarray:
             shape = fetch(np.broadcast_to(False, output.shape)).shape
-            if (
-                fetch is kernels.from_lanes
-            ):  # keep the trials last in memory, to spare a transposition
+            if fetch is kernels.from_lanes:  # trials last in memory, to spare a transposition
                 return np.moveaxis(np.empty((*shape[1:], len(group.indices)), output.dtype), -1, 0)
             return np.empty((len(group.indices), *shape[1:]), output.dtype)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.core import linalg
-from jaxsmooth.core.markers import as_operator, as_rows
+from jaxsmooth.core.markers import as_operator, as_rows, is_per_step
 from jaxsmooth.kalman import Chain
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import correlated
@@ -36,7 +36,9 @@ def lower(model: Model, data: dict[str, Data], steps: Array | None = None) -> Pr
     for name, prior in priors.items():
         if prior.differences:
             problem = _with_differences(problem, prior, name)
-    return problem if steps is None else _cut(problem, steps)
+    problem = problem if steps is None else _cut(problem, steps)
+    regression = any(is_per_step(each.matrix) for each in model._likelihoods().values())
+    return dataclasses.replace(problem, settles=not regression)
 
 
 def _cut(problem: Problem, steps: Array) -> Problem:

@@ -17,13 +17,15 @@ class Problem:
     """Minimise the sum of `terms`, and ½‖u‖² for a normal start, over the paths of `chain`.
 
     `drift` is `(N, K)`, and its row 0 holds the mean of x₀. The user's states are the first
-    `visible` components; any others serve priors on differences.
+    `visible` components; any others serve priors on differences. Unless the problem `settles`, its
+    weights are known to change at every step.
     """
 
     chain: Chain
     drift: Array
     terms: tuple[Term, ...]
     visible: int = static()
+    settles: bool = static(default=True)
 
     @property
     def length(self) -> int:

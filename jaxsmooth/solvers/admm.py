@@ -1,8 +1,8 @@
 """ADMM: each non-quadratic term gets a copy z of its argument a, tied to it by a multiplier λ."""
 
 import dataclasses
-import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from jaxsmooth.solvers import rho as rho_rules
 from jaxsmooth.solvers.loop import ScaledMethod
 from jaxsmooth.solvers.options import ADMM
 from jaxsmooth.solvers.solution import Iterate, Progress
+
+T = TypeVar("T")
 
 # The objective's error is second order in the dual residual, and a violation costs it only in
 # proportion to the multiplier, which the gap covers. So these two are discounted against `tol`.
@@ -119,33 +121,44 @@ class ADMMMethod(ScaledMethod):
         path = self.problem.chain.zeros()
         return State(path, tuple(splits), tuple(rhos), tuple(marks), jnp.int32(self.stride))
 
-    def adapt(self, state: State, done: Array) -> tuple[State, Array | bool]:
-        """Adjust ρ at ever longer intervals, so that it is in effect fixed in the end."""
+    def kept(self, state: State) -> Factor | None:
+        """Room for the factor, so that it is traced only in `prepare`; or with a fixed ρ, nothing."""
         if not self.adaptive:
-            return state, False
-        due, variables = done >= state.next_adaptation, self._unpacked(state)
-        marks = tuple(map(_mark, variables, state.rho))
+            self.only_factor = self.factorise(state)
+            return None
+        shapes = jax.eval_shape(self.factorise, state)
+        return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
 
-        def adjusted() -> tuple[tuple[Split, ...], tuple[Array, ...]]:
-            splits, rhos = [], []
-            for i, (term, rho) in enumerate(zip(self.terms, state.rho, strict=True)):
-                new = rho_rules.adapted(term, self.scales[term.name], rho, state.marks[i], marks[i])
-                target, copy = state.splits[i]
-                splits.append(Split(target + variables[i].dual * (1 / rho - 1 / new), copy))
-                rhos.append(new)
-            return tuple(splits), tuple(rhos)
+    def prepare(self, state: State, kept: Factor | None, done: Array) -> tuple[State, Factor]:
+        if kept is None:
+            return state, self.only_factor
+        stale = (done == 0) | (done >= state.next_adaptation)
+        # An adaptation measures from the marks of the round before, and needs no others.
+        near = (done > 0) & (done + self.stride >= state.next_adaptation)
+        state = _when(near, lambda state: self.adapt(state, done), state)
+        return state, _when(stale, lambda _: self.factorise(state), kept)
 
-        splits, rhos = lax.cond(due, adjusted, lambda: (state.splits, state.rho))
-        # Before the first step there is no path, and the start has left its own marks.
-        marks = jax.tree.map(functools.partial(jnp.where, done > 0), marks, state.marks)
+    def adapt(self, state: State, done: Array) -> State:
+        """After a step, adjust ρ at ever longer intervals, so that it is in effect fixed in the end."""
+        if not self.adaptive:
+            return state
+        due, splits, rhos, marks = done >= state.next_adaptation, [], [], []
+        each = zip(self.terms, state.splits, self._unpacked(state), state.rho, strict=True)
+        for (term, split, variables, rho), old in zip(each, state.marks, strict=True):
+            marks.append(_mark(variables, rho))
+            new = rho_rules.adapted(term, self.scales[term.name], rho, old, marks[-1])
+            rhos.append(jnp.where(due, new, rho))
+            splits.append(
+                Split(split.target + variables.dual * (1 / rho - 1 / rhos[-1]), split.copy)
+            )
         later = jnp.where(due, done + done // 3, state.next_adaptation)
-        return State(state.path, splits, rhos, marks, later), due
+        return State(state.path, tuple(splits), tuple(rhos), tuple(marks), later)
 
     def factorise(self, state: State) -> Factor:
-        weights, _ = self.problem.least_squares(self.terms, state.rho)
-        return kalman.factorise(self.problem.chain, weights, self.scan).for_drift(
-            self.problem.drift
-        )
+        problem = self.problem
+        weights, _ = problem.least_squares(self.terms, state.rho)
+        factor = kalman.factorise(problem.chain, weights, self.scan, settles=problem.settles)
+        return factor.for_drift(problem.drift)
 
     def assess(self, state: State) -> Progress:
         copies = {term.name: s.copy for term, s in zip(self.terms, state.splits, strict=True)}
@@ -217,6 +230,13 @@ class ADMMMethod(ScaledMethod):
             dict(zip(names, duals, strict=True)),
             dict(zip(names, state.rho, strict=True)),
         )
+
+
+def _when(flag: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `flag`. Unlike `cond`, a loop copies nothing, and can be skipped in `vmap`."""
+    return lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.array(False), change(c[1])), (flag, value)
+    )[1]
 
 
 def _is_piecewise(term: Term) -> bool:

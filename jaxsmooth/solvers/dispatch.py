@@ -74,7 +74,7 @@ def solve(
 
 def _one_pass(problem: Problem, solver: Solver, scan: Scan, valid: Array) -> Outcome:
     weights, forces = problem.least_squares()
-    factor = kalman.factorise(problem.chain, weights, scan)
+    factor = kalman.factorise(problem.chain, weights, scan, settles=problem.settles)
     path = kalman.minimiser(factor, forces, problem.drift)
     status = jnp.array(int(Status.CONVERGED))
     if problem.dtype != jnp.float64:
@@ -139,19 +139,15 @@ def _run(
     valid: Array,
     stop: loop.Stopping,
 ) -> Outcome:
-    method: loop.Method
-    run = loop.run_until_converged
     if isinstance(solver, ADMM):
-        method = ADMMMethod(problem, scan, solver)
-        run = loop.run_unrolled if solver.gradient == "unrolled" else run
-    elif refused := [term for term in problem.terms if not has_barriers(term)]:
+        run = loop.run_unrolled if solver.gradient == "unrolled" else loop.run_until_converged
+        return run(ADMMMethod(problem, scan, solver), init, valid, stop)
+    if refused := [term for term in problem.terms if not has_barriers(term)]:
         raise ValueError(
             f"InteriorPoint cannot take the penalty {refused[0].function!r} of {refused[0].name}: "
             "it is neither piecewise linear-quadratic nor smooth. Use solver=ADMM()."
         )
-    else:
-        method = InteriorPointMethod(problem, scan, stop.tol)
-    return run(method, init, valid, stop)
+    return loop.run_until_converged(InteriorPointMethod(problem, scan, stop.tol), init, valid, stop)
 
 
 def _tolerance(solver: Solver, dtype: jnp.dtype) -> Array:

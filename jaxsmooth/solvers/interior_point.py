@@ -225,8 +225,11 @@ class InteriorPointMethod(ScaledMethod):
         fits &= jnp.all(jnp.stack(progress) <= self.tol)
         return jax.tree.map(lambda a, b: jnp.where(fits, a, b), warm, cold)
 
-    def adapt(self, state: State, done: Array) -> tuple[State, bool]:
-        return state, True
+    def kept(self, state: State) -> None:
+        """The weights change at every step."""
+
+    def prepare(self, state: State, kept: None, done: Array) -> tuple[State, Factor]:
+        return state, self.factorise(state)
 
     def factorise(self, state: State) -> Factor:
         curvatures = (part.weight(v) for part, v in zip(self.parts, state.variables, strict=True))

@@ -21,26 +21,34 @@ from jaxsmooth.solvers.solution import RUNNING, History, Iterate, Progress, Stat
 class Method(Protocol):
     """A solver applied to one problem. Its state is a named tuple with a `path`.
 
-    A round is `adapt`, then `factorise` if that changed the weights, `stride` calls of `step`, and
-    `assess`. A method whose weights change at every step returns `True` itself from `adapt`.
+    A round is `prepare`, `stride` calls of `step`, and `assess`. `prepare` gives the round's factor.
+    It is handed the one before, or at first what `kept` returned, unless that was `None`.
     """
 
     problem: Problem
     stride: int
 
     def start(self, init: Iterate | None) -> Any: ...
-    def adapt(self, state: Any, done: Array) -> tuple[Any, Array | bool]: ...
-    def factorise(self, state: Any) -> Factor: ...
+    def kept(self, state: Any) -> Factor | None: ...
+    def prepare(self, state: Any, kept: Any, done: Array) -> tuple[Any, Factor]: ...
     def step(self, factor: Factor, state: Any) -> Any: ...
     def assess(self, state: Any) -> Progress: ...
     def diverging(self, state: Any) -> Array: ...
     def finish(self, state: Any) -> Iterate: ...
 
 
+class Unrollable(Method, Protocol):
+    """A method that can be differentiated step by step."""
+
+    def adapt(self, state: Any, done: Array) -> Any: ...
+    def for_unrolling(self, state: Any) -> Any: ...
+    def factorise(self, state: Any) -> Factor: ...
+
+
 class Stopping(NamedTuple):
     """When to stop, and whether to `record` the history.
 
-    If `go_on(iterations)` turns false, the solve is abandoned with a negative status.
+    If `go_on(iterations)` turns false, the solve is abandoned with the status `RUNNING`.
     """
 
     max_iters: int
@@ -112,19 +120,10 @@ def run_until_converged(
 ) -> Outcome:
     """Iterate in a `while_loop` until the status is settled. Invalid input takes no iteration."""
     state, dtype = method.start(init), method.problem.dtype
-    zero = jnp.zeros((), jnp.int32)
-    kept = None
-    if method.stride > 1:
-        shapes = jax.eval_shape(method.factorise, state)
-        kept = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    zero, kept = jnp.zeros((), jnp.int32), method.kept(state)
 
     def one_round(carry: _Carry) -> _Carry:
-        state, changed = method.adapt(carry.state, carry.done)
-        if carry.factor is None:
-            factor = method.factorise(state)
-        else:
-            due = changed | (carry.done == 0)
-            factor = lax.cond(due, method.factorise, lambda _: carry.factor, state)
+        state, factor = method.prepare(carry.state, carry.factor, carry.done)
 
         def one_step(index: Array, both: tuple[Any, History | None]) -> tuple[Any, History | None]:
             state, history = method.step(factor, both[0]), both[1]
@@ -158,7 +157,7 @@ def run_until_converged(
     return _outcome(method, end.state, end.status, end.done, end.progress, end.history)
 
 
-def run_unrolled(method: Any, init: Iterate | None, valid: Array, stop: Stopping) -> Outcome:
+def run_unrolled(method: Unrollable, init: Iterate | None, valid: Array, stop: Stopping) -> Outcome:
     """Take exactly `max_iters` iterations of ADMM, differentiably.
 
     They run in about √max_iters checkpointed segments, so the backward pass repeats each once and
@@ -168,7 +167,7 @@ def run_unrolled(method: Any, init: Iterate | None, valid: Array, stop: Stopping
     size = _segment_length(max_iters, method.stride)
 
     def segment(state: Any, done: Array, length: int) -> tuple[Any, tuple[Array, History | None]]:
-        adapted, _ = method.adapt(state, done)
+        adapted = lax.cond(done > 0, method.adapt, lambda state, _: state, state, done)
         state = method.for_unrolling(adapted)
         factor = method.factorise(state)
 
