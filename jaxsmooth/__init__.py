@@ -4,6 +4,8 @@ The names in `__all__` here, in `likelihoods`, in `penalties` and in `plot` are 
 interface. Every other module is internal.
 """
 
+import typing
+
 from jaxsmooth import likelihoods, penalties, plot
 from jaxsmooth.batch.result import BatchSolution
 from jaxsmooth.batch.smoothing import smooth_batch
@@ -67,3 +69,10 @@ __all__ = [
     "tune",
     "uncertainty",
 ]
+
+if not typing.TYPE_CHECKING:  # or else a type checker would accept any name
+
+    def __getattr__(name: str) -> typing.NoReturn:
+        homes = [module.__name__ for module in (likelihoods, penalties) if name in module.__all__]
+        hint = "".join(f"; use {home}.{name}" for home in homes)
+        raise AttributeError(f"module 'jaxsmooth' has no attribute {name!r}{hint}")

@@ -16,6 +16,7 @@ from jaxsmooth.model import checks
 from jaxsmooth.model.data import cast, prepare, split_missing, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.shapes import warn_if_transposed
 from jaxsmooth.solvers import dispatch
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Iterate, Solution, Status
@@ -66,6 +67,7 @@ def smooth(
     iterate = None if init is None else init._iterate
     numbers = (without_free(model), without_free(solver, "solver"), iterate)
     model, solver, start = cast(numbers, working_dtype(series))
+    warn_if_transposed(model, series, stacklevel=3)
     solution = _compiled(model, series, solver, start, scan)
     if not is_traced(solution) and int(solution.status) != Status.CONVERGED:
         report(solution.status, "smooth", model, series, solver, _ending(solution))

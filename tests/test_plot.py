@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsmooth as js
@@ -30,3 +31,25 @@ def test_convergence_shows_each_iteration(ax):
     gap = js.plot.convergence(solution, ax).lines[0]
     np.testing.assert_array_equal(gap.get_ydata(), solution.history.gap[: solution.iterations])
     assert ax.get_yscale() == "log"
+
+
+def test_counts_are_drawn_with_their_rate_and_their_labels():
+    index = pd.period_range("2020-01", periods=4, freq="M", name="month")
+    y = pd.Series([3, 9, 4, 12], index, name="cases")
+    model = js.Model(js.Dynamics(noise_cov=0.1), js.likelihoods.Poisson(2.0))
+    posterior = js.uncertainty(model, y)
+    ax = posterior.plot(y, likelihood=model.likelihood)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), 2 * np.exp(posterior.states[:, 0]))
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx(2 * np.exp(posterior.interval()[1].max()), rel=1e-4)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("month", "cases")
+    with pytest.raises(ValueError, match=r"times must have shape \(4,\)"):
+        posterior.plot(times=[[1, 2, 3, 4]])
+
+
+def test_a_forecast_continues_the_data(ax):
+    model = js.Model(js.Dynamics(drift=1.0), js.likelihoods.Gaussian(offset=10.0))
+    data, estimate, now = js.forecast(model, [0.0, 1.0], 2).plot(ax).lines
+    np.testing.assert_array_equal(data.get_ydata(), [0, 1, np.nan, np.nan])
+    np.testing.assert_allclose(estimate.get_ydata(), [0, 1, 2, 3], atol=1e-9)
+    assert now.get_xdata()[0] == 2

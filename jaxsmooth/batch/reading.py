@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsmooth.model.data import as_array, data_name, prepare
-from jaxsmooth.model.description import Model
+from jaxsmooth.model.data import as_array, data_name, prepare, ungrouped
+from jaxsmooth.model.description import Model, check_model
 
 _END: Any = object()
 
@@ -57,7 +57,7 @@ def read(models: Any, ys: Any, observed: Any = None, limit: float = np.inf) -> I
     """The trials in order. An array of them is read about `limit` bytes at a time."""
     shared = isinstance(models, Model)
     if not shared and not isinstance(models, Iterable):
-        raise TypeError(f"model must be a Model, or one for each trial, but got {models!r:.60}.")
+        check_model(models)
     trials = _each(ys, "ys")
     if shared and observed is None and is_stack(ys):
         yield from _slices(models, ys, limit)
@@ -101,7 +101,7 @@ def _each(ys: Any, name: str) -> Iterator[Any]:
         )
     if isinstance(ys, str) or not (isinstance(ys, Iterable) or _is_numeric(ys)):
         raise TypeError(f"{name} must be an array, list or iterator of trials, not {ys!r:.60}.")
-    return iter(ys)
+    return iter(ungrouped(ys))
 
 
 def _is_numeric(ys: Any) -> bool:

@@ -1,7 +1,7 @@
 """Frozen dataclasses that JAX can trace, with a domain recorded for each numeric field."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any, Literal, NamedTuple, TypeVar, dataclass_transform
 
 import jax
@@ -56,7 +56,7 @@ def pytree(cls: type[T]) -> type[T]:
 
     cls.__post_init__ = post_init  # type: ignore[attr-defined]
     if "__repr__" not in cls.__dict__:
-        cls.__repr__ = _short_repr  # type: ignore[method-assign, assignment]
+        cls.__repr__ = short_repr  # type: ignore[method-assign, assignment]
     dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     traced = [field.name for field in fields if "static" not in field.metadata]
@@ -121,11 +121,13 @@ def describe(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
-def _short_repr(node: Any) -> str:
+def short_repr(node: Any, always: Container[str] = ()) -> str:
+    """The class and the fields that differ from their defaults, or are `always` shown."""
     shown = (
         f"{field.name}={describe(getattr(node, field.name))}"
         for field in dataclasses.fields(node)
-        if field.init and describe(getattr(node, field.name)) != describe(field.default)
+        if field.init
+        and (field.name in always or describe(getattr(node, field.name)) != describe(field.default))
     )
     return f"{type(node).__name__}({', '.join(shown)})"
 

@@ -44,6 +44,10 @@ class Fitted(Learned):
     log_evidence: float
     unidentified: tuple[str, ...]
 
+    def _shown(self, name: str) -> str:
+        error = self.standard_errors[name]
+        return super()._shown(name) + ("" if np.ndim(error) else f" ± {error:.3g}")
+
 
 def fit(
     model: Model | Sequence[Model],

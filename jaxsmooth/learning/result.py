@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth.core.pytree import describe
+from jaxsmooth.plot.axes import Axes
+from jaxsmooth.plot.tuning import tuning
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -31,7 +33,7 @@ class LearningHistory:
         return len(self.loss)
 
     def __repr__(self) -> str:
-        course = f", loss {self.loss[0]:.6g} → {self.loss[-1]:.6g}" if len(self) else ""
+        course = f", loss {self.loss[0]:.6g} → {self.loss.min():.6g}" if len(self) else ""
         return f"LearningHistory({len(self)} steps{course})"
 
 
@@ -53,7 +55,14 @@ class Learned:
     converged: bool
     message: str
 
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the loss at the points tried. See `jaxsmooth.plot.tuning`."""
+        return tuning(self, ax)
+
+    def _shown(self, name: str) -> str:
+        return describe(self.values[name])
+
     def __repr__(self) -> str:
-        lines = [f"{name} = {describe(value)}" for name, value in self.values.items()]
+        lines = [f"{name} = {self._shown(name)}" for name in self.values]
         body = "".join(f"  {line}\n" for line in (*lines, repr(self.history), self.message))
         return f"{type(self).__name__}(\n{body})"

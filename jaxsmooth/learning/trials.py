@@ -16,9 +16,9 @@ from jaxsmooth.learning.parameters import free_fields, with_values
 from jaxsmooth.learning.starts import with_starts
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.checks import check_values
-from jaxsmooth.model.data import cast, prepare, working_dtype
+from jaxsmooth.model.data import cast, prepare, ungrouped, working_dtype
 from jaxsmooth.model.description import Model
-from jaxsmooth.model.shapes import state_size
+from jaxsmooth.model.shapes import state_size, warn_if_transposed
 from jaxsmooth.solvers.options import Solver
 
 
@@ -26,6 +26,7 @@ def holds_trials(y: Any) -> bool:
     """Whether `y` is many trials: three-dimensional, an iterator, or a list of arrays or dicts."""
     if isinstance(y, Mapping):
         return any(map(holds_trials, y.values()))
+    y = ungrouped(y)
     if not isinstance(y, list | tuple):
         return isinstance(y, Iterator) or getattr(y, "ndim", 0) == 3
     if any(isinstance(item, Mapping) or getattr(item, "ndim", 0) for item in y):
@@ -59,6 +60,8 @@ class Trials:
         given, series = _fullest(blocks)
         started = with_starts(given, series)
         shapes: dict[str, Any] = series
+        if not many:
+            warn_if_transposed(without_free(started), series, stacklevel=4)
         state_size(without_free(started), {name: Data(y, y) for name, y in shapes.items()})
         trials = cls(blocks, many, shared, (started, series))
         return trials._with_starts(free_fields(given))

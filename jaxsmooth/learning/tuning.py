@@ -23,7 +23,6 @@ from jaxsmooth.learning.tune_objective import Objective
 from jaxsmooth.learning.tune_search import INTERRUPTED, Ending, Search
 from jaxsmooth.model.data import cast
 from jaxsmooth.model.description import Model
-from jaxsmooth.plot.tuning import tuning
 from jaxsmooth.smoothing import ConvergenceWarning, check_options
 from jaxsmooth.solvers.options import ADMM, Solver
 from jaxsmooth.solvers.solution import Status
@@ -50,10 +49,6 @@ class Tuned(Learned):
     solver: Solver | None
     loss: float
     solver_history: LearningHistory | None
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the loss at the points tried. See `plot.tuning`."""
-        return tuning(self, ax)
 
 
 def tune(

@@ -1,13 +1,15 @@
 """What the model asks of a likelihood: its size, its conditions on the data, and its terms."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.core import linalg
-from jaxsmooth.core.markers import as_operator, as_rows
+from jaxsmooth.core.markers import as_operator, as_rows, step_shape, without_free
 from jaxsmooth.core.pytree import Numeric, number, pytree
+from jaxsmooth.kalman.moments import variances
 from jaxsmooth.penalties.base import Penalty, Requirement
 from jaxsmooth.penalties.term import Term
 
@@ -26,6 +28,22 @@ class Likelihood:
     matrix: Numeric = number("real", default=1.0, kw_only=True)
     offset: Numeric = number("real", default=0.0, kw_only=True)
 
+    def mean(self, states: Any) -> Array:
+        """The expected data `(N, P)` at `states` `(N, K)`: the fit, in the data's units."""
+        if jnp.ndim(states) != 2:
+            raise ValueError(f"states must have shape (N, K), but has {jnp.shape(states)}.")
+        states = jnp.asarray(states)
+        plain = without_free(self, "likelihood")
+        if step_shape(plain.matrix)[-1:] not in ((), states.shape[1:]):
+            raise ValueError(
+                f"states has shape {states.shape}, but the matrix has {step_shape(plain.matrix)}."
+            )
+        mean = plain._inverse_link(plain._predictor(states))
+        return mean.astype(jnp.result_type(states, float))
+
+    def _inverse_link(self, eta: Array) -> Array:
+        raise ValueError(f"{self!r} has no known mean. Apply your own link to the states.")
+
     def _predictors(self, columns: int) -> int | None:
         """The length of η for data with this many columns; `None` if any will do."""
         return columns
@@ -41,6 +59,10 @@ class Likelihood:
         """η, `(N, P)`."""
         eta = linalg.apply(as_operator(self.matrix, states.shape[1]), states)
         return eta + as_rows(self.offset, eta.shape[1])
+
+    def _predictor_variances(self, cov: Array) -> Array:
+        """The variance of each entry of η, given the states' covariance as an operator."""
+        return variances(as_operator(self.matrix, cov.shape[1]).astype(cov.dtype), cov)
 
     def _on_predictor(self, loss: Penalty, mask: Array, states: int, name: str) -> Term:
         matrix = as_operator(self.matrix, states)

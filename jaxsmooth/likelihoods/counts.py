@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.nn import sigmoid
 from jax.scipy.special import xlogy
 
 from jaxsmooth.core import linalg
@@ -94,6 +95,9 @@ def at_least_zero(data: Data, name: str) -> Requirement:
 class Bernoulli(Likelihood):
     """Outcomes 0 or 1, with P(1) = sigmoid(η). The loss is log(1 + exp η) − y η."""
 
+    def _inverse_link(self, eta: Array) -> Array:
+        return sigmoid(eta)
+
     def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         loss = LogisticLoss(data.values, 1 - data.values)
         return (self._on_predictor(loss, data.observed, states, name),)
@@ -111,6 +115,9 @@ class Binomial(Likelihood):
     """
 
     trials: Numeric = number("nonnegative")
+
+    def _inverse_link(self, eta: Array) -> Array:
+        return entries(self.trials) * sigmoid(eta)
 
     def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         loss = LogisticLoss(data.values, entries(self.trials) - data.values)
@@ -131,6 +138,9 @@ class Poisson(Likelihood):
 
     exposure: Numeric = number("positive", default=1.0)
 
+    def _inverse_link(self, eta: Array) -> Array:
+        return entries(self.exposure) * jnp.exp(eta)
+
     def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         loss = PoissonLoss(data.values, jnp.asarray(entries(self.exposure)))
         return (self._on_predictor(loss, data.observed, states, name),)
@@ -147,6 +157,9 @@ class NegativeBinomial(Likelihood):
     """
 
     dispersion: Numeric = number("positive")
+
+    def _inverse_link(self, eta: Array) -> Array:
+        return jnp.exp(eta)
 
     def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         dispersion = jnp.asarray(entries(self.dispersion))

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import PerStep, as_operator, as_rows
-from jaxsmooth.core.pytree import Numeric, is_traced, number, pytree, static
+from jaxsmooth.core.pytree import Numeric, is_traced, number, pytree, short_repr, static
 from jaxsmooth.likelihoods.base import Data, Likelihood
 from jaxsmooth.penalties.base import Penalty, Requirement
 from jaxsmooth.penalties.constraints import Box
@@ -38,6 +38,9 @@ class Residual(Likelihood):
     cov: Numeric
     penalty: Penalty
     _singular: bool
+
+    def _inverse_link(self, eta: Array) -> Array:
+        return eta
 
     def _whiten(self, data: Data, states: int) -> Whitened:
         size = data.values.shape[1]
@@ -108,6 +111,9 @@ class Robust(Residual):
     def __post_init__(self) -> None:
         object.__setattr__(self, "penalty", as_penalty(self.penalty, "Robust.penalty"))
         object.__setattr__(self, "_singular", _is_singular(self.cov))
+
+    def __repr__(self) -> str:
+        return short_repr(self, always=("penalty",))
 
 
 def _is_singular(cov: Numeric) -> bool:

@@ -24,7 +24,8 @@ class PointProcess(Likelihood):
     loss, and counts as silent in the history of later ones.
 
     The bins reduce to a count and an exposure for each step before the solver starts. The loss
-    leaves out the history's own term, which does not depend on the state.
+    leaves out the history's own term, which does not depend on the state. `mean` is `(N, 1)`, the
+    spikes expected in a bin with no recent spike.
     """
 
     dt: Numeric = number("positive", default=1.0)
@@ -32,6 +33,9 @@ class PointProcess(Likelihood):
 
     def _predictors(self, columns: int) -> int:
         return 1
+
+    def _inverse_link(self, eta: Array) -> Array:
+        return self.dt * jnp.exp(eta)
 
     def _history_effect(self, spikes: Array) -> Array:
         """What earlier spikes add to the log rate of each bin."""

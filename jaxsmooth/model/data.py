@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.likelihoods.base import Data
-from jaxsmooth.model.description import Model
+from jaxsmooth.model.description import Model, check_model
 
 T = TypeVar("T")
 
@@ -32,6 +32,11 @@ def as_array(y: Any, name: str = "y") -> Any:
     return array
 
 
+def ungrouped(trials: Any) -> Any:
+    """The groups of a pandas `groupby` as a list, and anything else as it is."""
+    return [group for _, group in trials] if hasattr(type(trials), "ngroups") else trials
+
+
 def _on_host(y: Any) -> np.ndarray:
     if type(y).__module__.startswith("pandas") and hasattr(y, "to_numpy"):
         dtypes = list(y.dtypes) if y.ndim == 2 else [y.dtype]
@@ -47,8 +52,7 @@ def _on_host(y: Any) -> np.ndarray:
 
 def prepare(model: Model, y: Any, observed: Any = None) -> dict[str, Any]:
     """`(N, P)` arrays in the working dtype, NaN where missing, by the names of the likelihoods."""
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a jaxsmooth.Model, but got {model!r:.60}.")
+    check_model(model)
     values = _by_likelihood(model, y, "y")
     arrays = {name: as_array(value, data_name(name)) for name, value in values.items()}
     floats = [array.dtype for array in arrays.values() if array.dtype.kind == "f"]

@@ -139,3 +139,9 @@ class Model:
         parts = {"dynamics": self.dynamics, **self._likelihoods()}
         parts |= {f"priors[{i}]": prior for i, prior in enumerate(self.priors)}
         return "Model(\n" + "".join(f"  {name}={part!r},\n" for name, part in parts.items()) + ")"
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        hint = "Pass its .model." if hasattr(model, "model") else "The model comes before the data."
+        raise TypeError(f"model must be a jaxsmooth.Model, not {type(model).__name__}. {hint}")

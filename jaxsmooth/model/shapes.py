@@ -1,5 +1,6 @@
 """Finds the sizes of a problem, and refuses shapes that disagree. Runs while tracing."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxsmooth.model.data import data_name
 from jaxsmooth.model.description import Model, Normal, StartFrom
 from jaxsmooth.penalties.base import Penalty
 
+_SUSPECT_WIDTH = 50
 _WRAP = "If it varies in time, wrap it in PerStep."
 
 
@@ -44,6 +46,21 @@ def state_size(model: Model, data: dict[str, Data]) -> int:
                 "entry n leads into state n, and entry 0 is used only with StartFrom."
             )
     return count
+
+
+def warn_if_transposed(model: Model, series: dict[str, Any], stacklevel: int) -> None:
+    """A model of scalars fits data of any width, so no shape check would catch time running across."""
+    shapes = {name: y.shape for name, y in series.items()}
+    count, source = next(stated_sizes(model, shapes))
+    for name, (length, width) in shapes.items():
+        if source == data_name(name) and count == width >= max(_SUSPECT_WIDTH, 4 * length):
+            warnings.warn(
+                f"{source} has shape {(length, width)}, which is {length} step(s) of {width} states. "
+                "Time is the leading axis: transpose it, or for many trials use smooth_batch. If the "
+                f"shape is meant, say so with Dynamics(transition=np.ones({width})).",
+                RuntimeWarning,
+                stacklevel=stacklevel,
+            )
 
 
 def _length(shapes: dict[str, tuple[int, ...]]) -> int:

@@ -16,7 +16,7 @@ from jaxsmooth.core.pytree import describe, is_traced, pytree, static
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model import checks
 from jaxsmooth.model.data import as_array, cast, prepare, split_missing, working_dtype
-from jaxsmooth.model.description import Model, Normal, StartFrom
+from jaxsmooth.model.description import Model, Normal, StartFrom, check_model
 from jaxsmooth.model.lowering import lower
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.shapes import state_size
@@ -59,6 +59,14 @@ class OnlineEstimate:
     def converged(self) -> Array:
         """Whether `status` is `Status.CONVERGED`."""
         return self.status == int(Status.CONVERGED)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.status):
+            return f"OnlineEstimate(window={describe(self.window)})"
+        return (
+            f"OnlineEstimate(lagged={describe(self.lagged)}, latest={describe(self.latest)}, "
+            f"status={Status(int(self.status)).name})"
+        )
 
 
 class OnlineState(NamedTuple):
@@ -109,8 +117,7 @@ class FixedLagSmoother:
     scan: Scan = static(default="auto", kw_only=True)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
-            raise TypeError(f"model must be a jaxsmooth.Model, but got {self.model!r:.60}.")
+        check_model(self.model)
         check_count(self.lag, "lag", 0)
         check_options(self.solver, self.scan)
         if getattr(self.solver, "consensus", False):

@@ -7,10 +7,13 @@ import numpy as np
 from jaxsmooth.plot.axes import Axes, axes
 
 
-def learning_curve(result: Any, ax: Axes | None = None, *, measure: str | None = None) -> Axes:
+def learning_curve(
+    result: Any, ax: Axes | None = None, *, measure: str | None = None, unit: str = ""
+) -> Axes:
     """Draw one measure of a `LearningCurve` with its fit, and return the axes.
 
     `measure` is "correct", "reaction_times" or "spikes"; by default the first that was given.
+    `unit`, such as "s", is that of the reaction times, or of the spikes' `dt`, for the label.
     """
     measure = next(iter(result.measures)) if measure is None else measure
     if measure not in result.measures:
@@ -27,21 +30,22 @@ def learning_curve(result: Any, ax: Axes | None = None, *, measure: str | None =
         ax.axhline(result.chance, color="0.4", linestyle=":", label="chance")
         if result.learning_trial is not None:
             label = f"learned at trial {result.learning_trial}"
-            ax.axvline(result.learning_trial, color="C1", linestyle="--", label=label)
-        ax.set(ylim=(-0.04, 1.04), ylabel="Probability correct")
+            ax.vlines(result.learning_trial, 0, 1, color="C1", linestyle="--", label=label)
+        ax.set(ylim=(-0.04, 1.3), yticks=np.linspace(0, 1, 5), ylabel="probability correct")
     elif measure == "reaction_times":
         ax.plot(trials, data, "o", label="measured", **dots)
-        ax.plot(trials, result.reaction_time, label="fitted median")
-        ax.set_ylabel("Reaction time (unit of the data)")
+        ax.plot(trials, result.reaction_times, label="fitted median")
+        ax.set_ylabel(f"reaction time ({unit})" if unit else "reaction time")
     else:
         counts = np.ma.masked_invalid(data.reshape(len(data), -1)).mean(axis=1).filled(np.nan)
         ax.plot(
             trials, counts / result.model.likelihood["spikes"].dt, "o", label="measured", **dots
         )
         ax.plot(trials, result.rate, label="fitted")
-        ax.set_ylabel("Firing rate (spikes/s)")
-    ax.set_xlabel("Trial")
-    ax.legend(fontsize="small")
+        ax.set_ylabel(f"firing rate (spikes/{unit or 's'})")
+    ax.set_xlabel("trial")
+    above = {"loc": "upper center", "ncols": 3, "frameon": False} if measure == "correct" else {}
+    ax.legend(fontsize="small", **above)
     return ax
 
 
@@ -57,6 +61,6 @@ def ks(result: Any, ax: Axes | None = None) -> Axes:
     ax.plot((np.arange(count) + 0.5) / count, test.rescaled, label=f"p = {test.p_value:.2g}")
     for shift, label in ((1.36 / count**0.5, "95% bounds"), (-1.36 / count**0.5, None)):
         ax.plot([0, 1], [shift, 1 + shift], "--", color="0.5", linewidth=1, label=label)
-    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Uniform quantile", ylabel="Rescaled interval")
+    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="uniform quantile", ylabel="rescaled interval")
     ax.legend(fontsize="small", loc="upper left")
     return ax

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmooth.core.arguments import check_positive
 from jaxsmooth.plot.axes import Axes, axes
 
 # More columns than this cannot be seen, and take long to draw.
@@ -11,25 +12,22 @@ _MOST_COLUMNS = 4000
 
 
 def spectrogram(
-    result: Any, ax: Axes | None = None, *, channel: int | None = None, range_db: float = 50.0
+    result: Any, ax: Axes | None = None, *, channel: Any = None, range_db: float = 50.0
 ) -> Axes:
     """The power of a `Spectrogram` in dB, over time and frequency, with a colour bar.
 
     Args:
         result: what `jaxsmooth.spectrogram` returned.
         ax: the axes to draw on; by default those of a new figure.
-        channel: which one to draw, if there are several.
-        range_db: how far below the peak the colours reach.
+        channel: which one to draw, if there are several: its position, or its column's name.
+        range_db: how far below the peak the colours reach. Frequencies above the highest that
+            shows are left out of view; `ax.set_ylim` brings them back.
     """
     power = np.asarray(result.power)
+    check_positive(range_db, "range_db", "dB")
     channels = power.reshape(-1, *power.shape[-2:])
-    if channel is None and len(channels) > 1:
-        raise ValueError(f"The result has {len(channels)} channels; choose one with channel=.")
-    if not -len(channels) <= (channel or 0) < len(channels):
-        raise ValueError(f"channel must be below {len(channels)}, but got {channel}.")
-    if not 0 < range_db < np.inf:
-        raise ValueError(f"range_db must be finite and above 0, but got {range_db}.")
-    power = channels[channel or 0]
+    index = _channel_index(channel, result.channels)
+    power = channels[index]
 
     windows = power.shape[1]
     bounds = np.append(np.arange(0, windows, -(-windows // _MOST_COLUMNS)), windows)
@@ -44,9 +42,24 @@ def spectrogram(
     mesh = ax.pcolormesh(
         times, edges, decibels, vmin=top - range_db, vmax=top, cmap="magma", rasterized=True
     )
-    ax.figure.colorbar(mesh, ax=ax, label="Power (dB re 1 unit²)")
-    ax.set(xlabel="Time (s)", ylabel="Frequency (Hz)")
+    ax.figure.colorbar(mesh, ax=ax, label="power (dB re 1 unit²)")
+    ax.set(xlabel="time (s)", ylabel="frequency (Hz)")
+    if len(visible := np.flatnonzero(np.any(decibels > top - 0.9 * range_db, axis=1))):
+        ax.set_ylim(top=edges[min(visible[-1] + visible[-1] // 10 + 3, len(edges) - 1)])
+    if len(channels) > 1:
+        ax.set_title(f"channel {result.channels[index]}")
     return ax
+
+
+def _channel_index(channel: Any, names: tuple[Any, ...]) -> int:
+    if channel is None and len(names) > 1:
+        raise ValueError(f"The result has {len(names)} channels; choose one with channel=.")
+    if channel in names:
+        return names.index(channel)
+    if channel is None or channel in range(-len(names), len(names)):
+        return int(channel or 0)
+    named = "" if names == tuple(range(len(names))) else f" or one of {list(names)}"
+    raise ValueError(f"channel must be below {len(names)}{named}, but got {channel!r}.")
 
 
 def _edges(centres: np.ndarray, resolution: float) -> np.ndarray:

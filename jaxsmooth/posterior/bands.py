@@ -21,6 +21,8 @@ from jaxsmooth.model.lowering import lower
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.smooth import Smooth
+from jaxsmooth.plot import series as drawing
+from jaxsmooth.plot.axes import Axes
 from jaxsmooth.posterior import entry, laplace
 from jaxsmooth.posterior.constants import log_factorials
 from jaxsmooth.posterior.resampling import resample, with_gaussian_data
@@ -101,6 +103,10 @@ class Uncertainty:
         draws, status = resample(*arguments)
         warn_unless_converged(jnp.max(status), "A draw")
         return draws
+
+    def plot(self, y: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the states and their 95% band, with the options of `jaxsmooth.plot.states`."""
+        return drawing.states(self, y, ax, band=self, **options)
 
     def _covariance(self, lag: int) -> Array:
         if self._operators is not None:

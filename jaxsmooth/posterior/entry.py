@@ -13,12 +13,15 @@ from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.model.data import cast, prepare, working_dtype
 from jaxsmooth.model.description import Model
+from jaxsmooth.model.shapes import warn_if_transposed
 
 
 def ready(model: Model, y: Any, observed: Any) -> tuple[Model, dict[str, Any]]:
     """The data as `(N, P)` arrays with NaN for missing, and the model in their dtype."""
     series = prepare(model, y, observed)
-    return cast(without_free(model), working_dtype(series)), series
+    model = cast(without_free(model), working_dtype(series))
+    warn_if_transposed(model, series, stacklevel=4)
+    return model, series
 
 
 def as_key(key: Any) -> Array:

@@ -11,10 +11,11 @@ from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_count
 from jaxsmooth.core.markers import PerStep, as_operator
 from jaxsmooth.core.pytree import describe, number_fields, pytree, static
-from jaxsmooth.kalman import Scan, moments
-from jaxsmooth.likelihoods import Gaussian
+from jaxsmooth.kalman import Scan
+from jaxsmooth.likelihoods import Custom, Gaussian
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
+from jaxsmooth.plot.axes import Axes
 from jaxsmooth.posterior import entry
 from jaxsmooth.posterior.bands import Uncertainty, uncertainty
 from jaxsmooth.posterior.simulation import as_given, emit
@@ -79,12 +80,23 @@ class Forecast:
         lower, upper = {}, {}
         for name, each in model._likelihoods().items():
             centre = each._predictor(posterior.states)
-            matrix = as_operator(each.matrix, posterior.states.shape[1])
             noise = linalg.diagonal(as_operator(each.cov, centre.shape[1]))  # type: ignore[attr-defined]
-            variance = moments.variances(matrix, posterior.cov) + noise
+            variance = each._predictor_variances(posterior.cov) + noise
             bounds = entry.normal_interval(centre[-self.steps :], variance[-self.steps :], level)
             lower[name], upper[name] = bounds
         return as_given(model, lower), as_given(model, upper)
+
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the past and the future, with the options of `jaxsmooth.plot.states`.
+
+        With one built-in likelihood it shows the data and their expected value, and else the states.
+        """
+        likelihood, y = self._model.likelihood, None
+        if not isinstance(likelihood, dict | Custom) and "components" not in options:
+            y, options = self._series["likelihood"], {"likelihood": likelihood} | options
+        ax = self._posterior.plot(y, ax, **options)
+        ax.axvline(ax.lines[-1].get_xdata()[-self.steps], color="0.4", linestyle=":")
+        return ax
 
     def __repr__(self) -> str:
         return f"Forecast(states={describe(self.states)}, method={self._posterior.method!r})"

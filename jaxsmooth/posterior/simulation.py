@@ -20,7 +20,7 @@ from jaxsmooth.likelihoods.base import Data, Likelihood
 from jaxsmooth.likelihoods.gaussian import Residual
 from jaxsmooth.model import checks, correlated, shapes
 from jaxsmooth.model.data import as_array, cast, split_missing
-from jaxsmooth.model.description import Model
+from jaxsmooth.model.description import Model, check_model
 from jaxsmooth.model.lowering import lower
 from jaxsmooth.penalties.base import Penalty
 from jaxsmooth.posterior import densities, entry
@@ -54,8 +54,7 @@ def simulate(
         The states `(N, K)`, and data as `smooth` takes them: `(N, P)`, or `(N,)` for one channel,
         or a dict of those.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a jaxsmooth.Model, but got {model!r:.60}.")
+    check_model(model)
     check_options(None, scan)
     if (steps is None) == (states is None):
         raise ValueError("Give simulate either steps or states, but not both.")
@@ -97,7 +96,7 @@ def emit(likelihood: Likelihood, key: Array, states: Array, past: Data) -> Array
         trials = jnp.broadcast_to(entries(likelihood.trials), eta.shape)
         return jax.random.binomial(key, trials, jax.nn.sigmoid(eta)).astype(dtype)
     if isinstance(likelihood, Poisson):
-        return jax.random.poisson(key, entries(likelihood.exposure) * jnp.exp(eta)).astype(dtype)
+        return jax.random.poisson(key, likelihood._inverse_link(eta)).astype(dtype)
     if isinstance(likelihood, NegativeBinomial):
         keys, dispersion = jax.random.split(key), entries(likelihood.dispersion)
         gain = jax.random.gamma(keys[0], dispersion, eta.shape, dtype) / dispersion

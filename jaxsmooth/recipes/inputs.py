@@ -10,7 +10,7 @@ from jaxsmooth.penalties.base import Penalty
 from jaxsmooth.penalties.user import as_penalty
 
 # Huber's threshold, in standard deviations, that is 95% efficient on Gaussian noise.
-_KAPPA = 1.345
+KAPPA = 1.345
 
 
 class Times(NamedTuple):
@@ -23,9 +23,12 @@ class Times(NamedTuple):
 
 def read_times(times: Any, name: str, like: Times | None = None) -> Times:
     """Numbers, dates or durations. With `like`, they must be of its kind, and share its origin."""
+    if np.ndim(times) != 1 or not len(times):
+        raise ValueError(
+            f"{name} must be a non-empty vector, but has shape {np.shape(times)}. "
+            "Check the order of the arguments."
+        )
     labels = _labels(times)
-    if labels.ndim != 1 or not len(labels):
-        raise ValueError(f"{name} must be a non-empty vector, but has shape {labels.shape}.")
     if labels.dtype.kind not in "mM":
         labels = np.asarray(as_array(labels, name))
     dated = labels.dtype.kind in "mM"
@@ -61,12 +64,12 @@ def _labels(times: Any) -> np.ndarray:
     return labels
 
 
-def labelled_like(values: Any, source: Any) -> Any:
-    """`values` with the index, name and columns of `source`, if that is a pandas object."""
+def labelled_like(values: Any, source: Any, index: Any = None) -> Any:
+    """`values` with the name and columns of `source`, if that is a pandas object, and its index."""
     if not type(source).__module__.startswith("pandas") or not hasattr(source, "index"):
         return values
     extra = {"name": source.name} if source.ndim == 1 else {"columns": source.columns}
-    return type(source)(values, index=source.index, **extra)
+    return type(source)(values, index=source.index if index is None else index, **extra)
 
 
 def noise_level(y: np.ndarray) -> float:
@@ -80,5 +83,5 @@ def noise_level(y: np.ndarray) -> float:
 def robust_loss(robust: Any, noise: Any = 1.0) -> Penalty | None:
     """The loss for a recipe's `robust` argument: none, Huber's at this noise, or the user's own."""
     if isinstance(robust, bool | np.bool_):
-        return Huber(_KAPPA * noise) if robust else None
+        return Huber(KAPPA * noise) if robust else None
     return as_penalty(robust, "robust, unless True or False,")

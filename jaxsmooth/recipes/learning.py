@@ -1,7 +1,6 @@
 """`learning_curve`: the learning analysis of Coleman et al., from choices, times and spikes."""
 
 import dataclasses
-import functools
 import statistics
 import warnings
 from collections.abc import Sequence
@@ -15,11 +14,9 @@ from jax import Array
 from jaxsmooth.batch.mapping import map_trials
 from jaxsmooth.batch.reading import read
 from jaxsmooth.batch.trials import Group, group_blocks
-from jaxsmooth.core import compiling
+from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_choice, check_count, check_positive
-from jaxsmooth.core.markers import as_operator
 from jaxsmooth.core.progress import progress_bar
-from jaxsmooth.kalman.moments import variances
 from jaxsmooth.learning.fit_objective import Evidence, Layout, first_expansion
 from jaxsmooth.learning.fit_search import Search
 from jaxsmooth.learning.fitting import fit
@@ -54,7 +51,7 @@ class LearningCurve:
         probability, lower, upper: the probability of a correct response, and its band.
         learning_trial: the index of the trial from which `lower` stays above `chance` to the end;
             `None` if there is none.
-        reaction_time: the fitted median reaction time, in the data's unit.
+        reaction_times: the fitted median reaction time, in the data's unit.
         rate: the fitted firing rate over each trial, history included, in spikes per unit of `dt`.
         ks: the time-rescaling test of the spike model; `None` if there are no spikes.
         state, state_lower, state_upper: the learning state and its band.
@@ -68,7 +65,7 @@ class LearningCurve:
     lower: np.ndarray | None
     upper: np.ndarray | None
     learning_trial: int | None
-    reaction_time: np.ndarray | None
+    reaction_times: np.ndarray | None
     rate: np.ndarray | None
     ks: KSTest | None
     state: np.ndarray
@@ -81,13 +78,13 @@ class LearningCurve:
     level: float
     converged: bool
 
-    def plot(self, ax: Any = None, *, measure: str | None = None) -> Any:
+    def plot(self, ax: Any = None, *, measure: str | None = None, unit: str = "") -> Any:
         """Draw "correct", "reaction_times" or "spikes" with its fit; by default the first given."""
-        return drawing.learning_curve(self, ax, measure=measure)
+        return drawing.learning_curve(self, ax, measure=measure, unit=unit)
 
     def __repr__(self) -> str:
         parts = [f"{len(self.state)} trials"]
-        for name in ("probability", "reaction_time", "rate"):
+        for name in ("probability", "reaction_times", "rate"):
             if (curve := getattr(self, name)) is not None:
                 parts.append(f"{name} {curve[0]:.3g} → {curve[-1]:.3g}")
         if self.probability is not None:
@@ -111,7 +108,7 @@ def learning_curve(
     """Track learning from any of choices, reaction times and spikes, fitting the parameters.
 
     NaN is missing. For many subjects, give each measure as a list with one entry for each, of any
-    lengths, or as an array with a leading axis. Each subject gets parameters of their own.
+    lengths, a pandas `groupby`, or an array with a leading axis. Each gets their own parameters.
 
     Args:
         correct: `(N,)`, 1 or `True` for a correct response.
@@ -123,7 +120,8 @@ def learning_curve(
         dt: the width of a bin of `spikes`.
         history: how many bins back a spike may affect the rate.
         model: a model of your own in place of the default, with one state and a dict of
-            likelihoods named like the measures. Its `Free` values, if any, are fitted.
+            likelihoods named like the measures. That of "reaction_times" sees their logarithms.
+            Its `Free` values, if any, are fitted.
         progress: whether to show a bar; by default, in a terminal or notebook.
 
     Returns:
@@ -204,7 +202,10 @@ def _fit_given(
 ) -> tuple[list[Model], np.ndarray]:
     parts = model.likelihood if isinstance(model, Model) else None
     if not isinstance(parts, dict) or set(parts) != set(data[0]):
-        raise ValueError(f"model must be a Model whose likelihoods have the keys {list(data[0])}.")
+        keys = ", ".join(f"{name!r}: ..." for name in data[0])
+        raise ValueError(
+            f"model must be a Model with likelihood={{{keys}}}, to match the measures."
+        )
     for name, likelihood in parts.items():
         if not isinstance(likelihood, _KINDS[name]):
             wanted = "Gaussian or Robust" if name == "reaction_times" else _KINDS[name].__name__
@@ -237,20 +238,16 @@ def _estimate(model: Model, data: dict[str, Data], steps: Array | None) -> dict[
     band = closest_gaussian(problem, mode.expansion, "auto")
     status = jnp.maximum(status, jnp.where(band.settled, 0, int(Status.MAX_ITERATIONS)))
 
-    spread = functools.partial(_spread, band.cov)
-    found = {"state": states, "mean": band.mean, "std": spread(1.0)}
+    found = {"state": states, "mean": band.mean, "std": jnp.sqrt(linalg.diagonal(band.cov))}
     found |= {name: part._predictor(states) for name, part in model.likelihood.items()}
     if choices := model.likelihood.get("correct"):
-        found |= {"logit_mean": choices._predictor(band.mean), "logit_std": spread(choices.matrix)}
+        found["logit_mean"] = choices._predictor(band.mean)
+        found["logit_std"] = jnp.sqrt(choices._predictor_variances(band.cov))
     found = {name: a[:, 0] for name, a in found.items()}
     if neuron := model.likelihood.get("spikes"):
         effect = neuron._history_effect(data["likelihood['spikes']"].values)
         found["spikes"] = jnp.exp(found["spikes"][:, None] + effect)
     return found | {"status": jnp.where(valid, status, int(Status.INVALID_INPUT))}
-
-
-def _spread(cov: Array, matrix: Any) -> Array:
-    return jnp.sqrt(variances(as_operator(matrix, 1).astype(cov.dtype), cov))
 
 
 def _curve(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth.core.pytree import is_traced
-from jaxsmooth.model.data import as_array
+from jaxsmooth.model.data import as_array, ungrouped
 
 Subject = dict[str, np.ndarray]
 
@@ -18,7 +18,7 @@ _RULES = {
 
 def read_subjects(measures: dict[str, Any]) -> tuple[list[Subject], bool]:
     """Each subject's measures, and whether they were given as many."""
-    given = {name: value for name, value in measures.items() if value is not None}
+    given = {name: ungrouped(value) for name, value in measures.items() if value is not None}
     if not given:
         raise ValueError("Give at least one of correct, reaction_times and spikes.")
     if is_traced(given):

@@ -31,16 +31,16 @@ def noise_levels(
     times: np.ndarray,
     positions: np.ndarray,
     order: int,
-    accuracy: np.ndarray | None,
+    noise: np.ndarray | None,
     agility: float | None,
 ) -> tuple[float, float]:
-    """A factor on `accuracy` (1 if that is given), and `agility`, as the data suggest them.
+    """A factor on `noise` (1 if that is given), and `agility`, as the data suggest them.
 
     A divided difference of `order` + 1 fixes cancels the polynomial part of the motion. Its variance
     is a known mix of the two noises, and the mix shifts with the fixes' spacing, so contrasts at
     doubling lags tell them apart. They are fitted by a heavy-tailed composite likelihood.
     """
-    spread = np.ones_like(positions) if accuracy is None else accuracy
+    spread = np.ones_like(positions) if noise is None else noise
     parts = [
         part
         for y, s in zip(positions.T, spread.T, strict=True)
@@ -50,7 +50,7 @@ def noise_levels(
     usable = squares > (1e3 * np.finfo(float).eps * np.nanmax(np.abs(positions))) ** 2
     if not usable.any():  # too few fixes to tell, or fixes exactly on a polynomial
         size = float(np.nanmax(np.nanstd(positions, axis=0))) or 1.0
-        return 1.0 if accuracy is not None else 1e-3 * size, agility or size / np.ptp(times) ** (
+        return 1.0 if noise is not None else 1e-3 * size, agility or size / np.ptp(times) ** (
             order - 0.5
         )
 
@@ -60,13 +60,13 @@ def noise_levels(
 
     best = np.array(
         [
-            centre(of_fixes) if accuracy is None else 0.0,
+            centre(of_fixes) if noise is None else 0.0,
             2 * math.log(agility) if agility else centre(of_motion),
         ]
     )
     for width in (16.0, 4.0, 1.0, 0.25):
         offsets = width * np.linspace(-1, 1, 9)
-        ranges = (offsets if given is None else [0.0] for given in (accuracy, agility))
+        ranges = (offsets if given is None else [0.0] for given in (noise, agility))
         grid = best + np.array(list(itertools.product(*ranges)))
         variances = (np.exp(fix) * of_fixes + np.exp(move) * of_motion for fix, move in grid)
         costs = [

@@ -40,6 +40,7 @@ class Spectrogram:
         times: `(N,)`, the middle of each window in seconds. The last window may be shorter.
         resolution: in Hz.
         window, duration: in seconds.
+        channels: the names of a DataFrame's columns, or else their positions.
         power: `(F, N)`, in the signal's unit squared: a tone of amplitude A has A²/2.
         coefficients: `(F, N)`, complex. At time t the signal is its mean plus Re Σ c exp(2πi f t).
         reconstruction: `(M,)`, that sum, gaps included. The mean is left out unless 0 Hz is shown.
@@ -55,6 +56,7 @@ class Spectrogram:
     resolution: float
     window: float
     duration: float
+    channels: tuple[Any, ...]
     power: np.ndarray
     coefficients: np.ndarray
     reconstruction: np.ndarray
@@ -105,6 +107,7 @@ def spectrogram(
     noise: Any = None,
     timescale: float | None = None,
     solver: ADMM | None = None,
+    progress: bool | None = None,
 ) -> Spectrogram:
     """A denoised spectrogram, whose windows may be shorter than its resolution would need.
 
@@ -128,6 +131,7 @@ def spectrogram(
         timescale: for the "sparse" prior, the seconds over which its Gaussian dynamics smooth the
             coefficients; by default 0.2/`resolution`.
         solver: an `ADMM`, to change its tolerance or iteration limit.
+        progress: whether tuning and many channels show a bar; by default, in a terminal or notebook.
 
     Returns:
         A `Spectrogram`, with `frequencies` `(F,)`, `times` `(N,)` and `power` `(F, N)`.
@@ -151,13 +155,15 @@ def spectrogram(
     levels = _noise_levels(noise, length, len(columns))
 
     def problem(column: np.ndarray, level: Any) -> _Problem:
-        return _problem(column, grid, level, prior, beta, timescale, solver)
+        return _problem(column, grid, level, prior, beta, timescale, solver, progress)
 
     size = max(_BATCH_COEFFICIENTS // (2 * len(grid.fitted) * length), 1)
     fields: dict[str, Any] = {}
     for first in range(0, len(columns), size):
         problems = list(map(problem, columns[first : first + size], levels[first : first + size]))
-        for index, found in enumerate(_solved(problems, grid, len(samples), solver), first):
+        for index, found in enumerate(
+            _solved(problems, grid, len(samples), solver, progress), first
+        ):
             for name, value in found.items():
                 if name not in fields:
                     like = np.asarray(value)
@@ -171,7 +177,9 @@ def spectrogram(
         fields["model"] = list(fields["model"])
     edges = np.minimum(np.arange(length + 1) * grid.width, len(samples)) / grid.fs
     times, step = (edges[:-1] + edges[1:]) / 2, grid.width / grid.fs
-    return Spectrogram(grid.frequencies, times, grid.resolution, step, float(edges[-1]), **fields)
+    names = tuple(getattr(signal, "columns", range(len(columns))))
+    duration = float(edges[-1])
+    return Spectrogram(grid.frequencies, times, grid.resolution, step, duration, names, **fields)
 
 
 def _problem(
@@ -182,6 +190,7 @@ def _problem(
     beta: Any,
     timescale: float | None,
     solver: ADMM | None,
+    progress: bool | None,
 ) -> _Problem:
     channel, length = condition(column, grid), grid.windows(len(column))
     dtype = jax.dtypes.canonicalize_dtype(column.dtype if column.dtype.kind == "f" else float)
@@ -198,20 +207,21 @@ def _problem(
         start = Free(default if beta.value is None else beta.value)
         free = models.build(prior, grid, start, cov, timescale)
         centred = (column.astype(float) - channel.mean) / scale
-        beta = tuned_beta(free, centred, scale / level, grid, solver, dtype)
+        beta = tuned_beta(free, centred, scale / level, grid, solver, dtype, progress)
     model = models.build(prior, grid, default if beta is None else beta, cov, timescale)
     return _Problem(model, data, scale, channel.mean, np.broadcast_to(level, length))
 
 
 def _solved(
-    problems: list[_Problem], grid: Grid, samples: int, solver: ADMM | None
+    problems: list[_Problem], grid: Grid, samples: int, solver: ADMM | None, progress: bool | None
 ) -> Iterator[dict[str, Any]]:
     """For each channel, its attributes of the `Spectrogram`."""
     solutions: Sequence[Solution]
     if len(problems) == 1:
         solutions = [smooth(problems[0].model, problems[0].data, solver)]
     else:
-        solutions = smooth_batch([p.model for p in problems], [p.data for p in problems], solver)
+        each, ys = [p.model for p in problems], [p.data for p in problems]
+        solutions = smooth_batch(each, ys, solver, progress=progress)
         if np.any(solutions.status == Status.INTERRUPTED):
             raise KeyboardInterrupt
     for problem, solution in zip(problems, solutions, strict=True):

@@ -37,7 +37,13 @@ class _PredictionError:
 
 
 def tuned_beta(
-    model: Model, signal: np.ndarray, trust: np.ndarray, grid: Grid, solver: ADMM | None, dtype: Any
+    model: Model,
+    signal: np.ndarray,
+    trust: np.ndarray,
+    grid: Grid,
+    solver: ADMM | None,
+    dtype: Any,
+    progress: bool | None,
 ) -> float:
     """`signal` is `(M,)` in the model's units, and `trust` the windows' inverse noise levels."""
     block = grid.width * max(round(grid.period / 8 / grid.width), 1)
@@ -49,4 +55,4 @@ def tuned_beta(
     samples = grid.cut(np.where(held, signal - rest.mean, np.nan))
     known = np.hstack([np.nan_to_num(samples), ~np.isnan(samples) * trust[:, None]]).astype(dtype)
     data, loss = grid.cut(rest.samples).astype(dtype), _PredictionError(grid.cycles)
-    return beta_of(tune(model, data, solver, states=known, loss=loss).model)
+    return beta_of(tune(model, data, solver, states=known, loss=loss, progress=progress).model)

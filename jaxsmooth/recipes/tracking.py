@@ -14,7 +14,7 @@ from jaxsmooth.model.description import Dynamics, Model, StatePrior
 from jaxsmooth.penalties import L2Ball
 from jaxsmooth.plot import series as drawing
 from jaxsmooth.plot.axes import Axes
-from jaxsmooth.recipes.inputs import read_times, robust_loss
+from jaxsmooth.recipes.inputs import labelled_like, read_times, robust_loss
 from jaxsmooth.recipes.motion import kinematics, noise_levels
 from jaxsmooth.smoothing import smooth
 from jaxsmooth.solvers.options import Solver
@@ -30,22 +30,23 @@ class Track:
 
     Attributes:
         times: `(M,)`, in the order given.
-        positions, velocities, accelerations: `(M, D)`, or `(M,)` like the fixes; per second if the
-            times are dates. `accelerations` is `None` unless `motion="acceleration"`.
+        positions, velocities, accelerations: `(M, D)`, or `(M,)` like the fixes; pandas objects if
+            those were; per second if the times are dates. `accelerations` is `None` unless
+            `motion="acceleration"`.
         fix_times, fixes: the data.
         outliers: `(N,)`, true for a fix over four standard deviations from the track on some axis.
-        accuracy, agility: the noise levels, as given or as estimated.
+        noise, agility: the noise levels, as given or as estimated.
         model, y, solution: the `Model`, its data and its `Solution`, over all the times, sorted.
     """
 
     times: np.ndarray
-    positions: np.ndarray
-    velocities: np.ndarray
-    accelerations: np.ndarray | None
+    positions: Any
+    velocities: Any
+    accelerations: Any
     fix_times: np.ndarray
-    fixes: np.ndarray
+    fixes: Any
     outliers: np.ndarray
-    accuracy: Any
+    noise: Any
     agility: float
     model: Model
     y: np.ndarray
@@ -54,7 +55,7 @@ class Track:
     @property
     def speeds(self) -> np.ndarray:
         """`(M,)`, the lengths of the velocities."""
-        return np.linalg.norm(self.velocities.reshape(len(self.times), -1), axis=1)
+        return np.linalg.norm(np.asarray(self.velocities).reshape(len(self.times), -1), axis=1)
 
     @property
     def converged(self) -> bool:
@@ -66,9 +67,10 @@ class Track:
         return drawing.track(self, ax, unit=unit)
 
     def __repr__(self) -> str:
+        seen = np.sum(np.any(~np.isnan(self.y), axis=1))
         return (
-            f"Track(positions={self.positions.shape}, fixes={len(self.fixes)}, "
-            f"outliers={int(self.outliers.sum())}, accuracy={np.nanmedian(self.accuracy):.3g}, "
+            f"Track(positions={self.positions.shape}, fixes={seen}, "
+            f"outliers={int(self.outliers.sum())}, noise={np.nanmedian(self.noise):.3g}, "
             f"agility={self.agility:.3g}, converged={self.converged})"
         )
 
@@ -77,7 +79,7 @@ def track(
     times: Any,
     positions: Any,
     *,
-    accuracy: Any = None,
+    noise: Any = None,
     agility: float | None = None,
     motion: Literal["velocity", "acceleration"] = "velocity",
     robust: Any = True,
@@ -88,12 +90,12 @@ def track(
     """A smooth path through position fixes that are irregular in time and hold outliers.
 
     It computes in float64 whatever JAX's setting, since map coordinates need it, and returns NumPy
-    arrays. All axes must share one unit of length: project latitude and longitude first.
+    or pandas values. All axes share one unit of length: project latitude and longitude first.
 
     Args:
         times: `(N,)` numbers or dates, in any order; they may repeat. Dates count in seconds.
         positions: `(N,)` or `(N, D)`. NaN is missing.
-        accuracy: the standard deviation of a fix: a scalar, `(N,)` or `(N, D)`. Zero is exact.
+        noise: the standard deviation of a fix: a scalar, `(N,)` or `(N, D)`. Zero is exact.
             `None` estimates one value.
         agility: the standard deviation of the change in velocity over one unit of time, or of that
             in acceleration for `motion="acceleration"`. `None` estimates it.
@@ -112,15 +114,13 @@ def track(
     wanted = clock if at is None else read_times(at, "at", like=clock)
     given = np.asarray(as_array(positions, "positions"))
     fixes = _fixes(given, clock.values, order)
-    spread = None if accuracy is None else _spread(accuracy, fixes)
+    spread = None if noise is None else _spread(noise, fixes)
 
     if spread is None or agility is None:
         ranked = np.argsort(clock.values, kind="stable")
         known = None if spread is None else spread[ranked]
         level, agility = noise_levels(clock.values[ranked], fixes[ranked], order, known, agility)
-        spread, accuracy = (
-            (np.full(fixes.shape, level), level) if spread is None else (spread, accuracy)
-        )
+        spread, noise = (np.full(fixes.shape, level), level) if spread is None else (spread, noise)
 
     count, axes = fixes.shape
     grid = clock.values if at is None else np.concatenate([clock.values, wanted.values])
@@ -136,15 +136,16 @@ def track(
     misfit = np.abs(fixes - states[:count, :axes])
     shown = states[-len(wanted.values) :].astype(given.dtype if given.dtype.kind == "f" else float)
     parts = [part.reshape(-1, *given.shape[1:]) for part in np.split(shown, order, axis=1)]
+    parts = [labelled_like(part, positions, at) for part in parts]
     return Track(
         wanted.labels,
         parts[0],
         parts[1],
         parts[2] if order == 3 else None,
         clock.labels,
-        given,
+        labelled_like(given, positions),
         np.any((misfit > _OUTLIER * spread) & (spread > 0), axis=1),
-        accuracy,
+        noise,
         float(agility),
         model,
         y,
@@ -171,18 +172,18 @@ def _fixes(positions: np.ndarray, times: np.ndarray, order: int) -> np.ndarray:
     return fixes
 
 
-def _spread(accuracy: Any, fixes: np.ndarray) -> np.ndarray:
+def _spread(noise: Any, fixes: np.ndarray) -> np.ndarray:
     """The standard deviation of each entry; 1 where the fix is missing."""
-    spread = np.asarray(as_array(accuracy, "accuracy"), float)
+    spread = np.asarray(as_array(noise, "noise"), float)
     if spread.shape not in ((), fixes.shape[:1], fixes.shape):
         raise ValueError(
-            f"accuracy must be a scalar or have shape {fixes.shape[:1]} or {fixes.shape}, "
+            f"noise must be a scalar or have shape {fixes.shape[:1]} or {fixes.shape}, "
             f"but has {spread.shape}."
         )
     spread = np.where(np.isnan(fixes), 1.0, spread[:, None] if spread.ndim == 1 else spread)
     if (bad := ~((spread >= 0) & (spread < np.inf))).any():
         raise ValueError(
-            f"accuracy must be finite and at least 0, but is {spread[bad][0]} "
+            f"noise must be finite and at least 0, but is {spread[bad][0]} "
             f"at fix {np.argwhere(bad)[0, 0]}."
         )
     return spread

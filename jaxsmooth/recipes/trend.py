@@ -1,7 +1,6 @@
 """Trend filtering (Kim et al., ℓ1 Trend Filtering)."""
 
 import contextlib
-import dataclasses
 import numbers
 from typing import Any
 
@@ -10,18 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.batch.smoothing import smooth_batch
-from jaxsmooth.core.markers import Free, PerStep
 from jaxsmooth.core.pytree import describe, is_traced, pytree, static
-from jaxsmooth.learning.tuning import tune
-from jaxsmooth.likelihoods import Gaussian, Robust
 from jaxsmooth.model.data import as_array
-from jaxsmooth.model.description import Dynamics, Model
-from jaxsmooth.penalties import L1
 from jaxsmooth.plot import series as drawing
 from jaxsmooth.plot.axes import Axes
-from jaxsmooth.recipes.inputs import labelled_like, noise_level, read_times, robust_loss
+from jaxsmooth.recipes.inputs import labelled_like, read_times
+from jaxsmooth.recipes.trend_model import Settings, trend_model
+from jaxsmooth.recipes.trend_tuning import chosen_beta
 from jaxsmooth.smoothing import smooth
-from jaxsmooth.solvers.options import InteriorPoint, Solver
+from jaxsmooth.solvers.options import Solver
 
 
 @pytree
@@ -32,7 +28,7 @@ class Trend:
 
     Attributes:
         trend: shaped like the data; a pandas Series or DataFrame if they were.
-        beta: the weight given, or the one that was tuned.
+        beta: the weight given, or the one that was chosen.
         model: the `Model`. Its state is the trend, then its differences up to `order`.
         solution: the `Solution` of that model.
         y, times: the data, and their times (the index, or 0 … N − 1, if none were given).
@@ -82,7 +78,9 @@ def trend_filter(
     order: int = 1,
     times: Any = None,
     robust: Any = False,
+    timescale: int | None = None,
     solver: Solver | None = None,
+    progress: bool | None = None,
 ) -> Trend:
     """The piecewise polynomial x that minimises ½‖y − x‖² + β ‖D x‖₁, with D of order `order` + 1.
 
@@ -98,7 +96,10 @@ def trend_filter(
             passed here.
         robust: `True` replaces the squares by Huber's loss, at 1.345 times the estimated noise.
             Any penalty of the residuals, in the units of `y`, may be given instead.
+        timescale: in place of `beta`, the number of points below which a feature counts as noise.
+            With neither, data that move like a random walk get 2∛N. 1 always cross-validates.
         solver: as for `smooth`.
+        progress: whether tuning shows a bar; by default, in a terminal or notebook.
 
     >>> import jaxsmooth as js
     >>> js.trend_filter([0, 0, 0, 2, 2, 2], 0.3, order=0).knots.tolist()
@@ -109,6 +110,13 @@ def trend_filter(
     data = as_array(y)
     if data.ndim not in (1, 2) or not data.size:
         raise ValueError(f"y must have shape (N,) or (N, P) with N ≥ 1, but has {data.shape}.")
+    if data.ndim == 2 and data.shape[1] >= max(50, 4 * len(data)):
+        raise ValueError(
+            f"y has shape {data.shape}: {data.shape[1]} series of {len(data)} point(s). Time is the "
+            "leading axis: transpose it. For so many short series, use smooth_batch."
+        )
+    if timescale is not None and beta is not None:
+        raise ValueError("Give either beta or timescale, which sets it, but not both.")
     labels, spacing = _spacing(times, y, len(data))
     traced = is_traced((data, beta, robust, solver))
     if traced and (beta is None or robust is True or data.ndim == 2):
@@ -127,25 +135,21 @@ def trend_filter(
         )
 
     with contextlib.nullcontext() if traced else jax.enable_x64(True):
-        weights = [beta[i] if np.ndim(beta) else beta for i in range(len(columns))]
-        models = [
-            _model(
-                order,
-                spacing,
-                weight,
-                robust_loss(robust, noise_level(column) if robust is True else 1.0),
-            )
-            for weight, column in zip(weights, columns, strict=True)
-        ]
+        settings = Settings(int(order), spacing, robust)
         if beta is None:
-            tuner = InteriorPoint() if solver is None else solver
-            models = [_tuned(m, c, tuner) for m, c in zip(models, columns, strict=True)]
+            weights = [chosen_beta(c, settings, timescale, solver, progress) for c in columns]
+        else:
+            weights = [beta[i] if np.ndim(beta) else beta for i in range(len(columns))]
+        models = [trend_model(c, w, settings) for c, w in zip(columns, weights, strict=True)]
         if data.ndim == 1:
             model, solution = models[0], smooth(models[0], columns[0], solver)
             model, solution = (model, solution) if traced else jax.device_get((model, solution))
             trend, chosen = solution.states[:, 0], model.dynamics.penalty.beta
         else:
-            model, solution = jax.device_get(models), smooth_batch(models, columns, solver)
+            model, solution = (
+                jax.device_get(models),
+                smooth_batch(models, columns, solver, progress=progress),
+            )
             trend = np.asarray(solution.states)[:, :, 0].T
             chosen = np.array([m.dynamics.penalty.beta for m in model])
     if not traced:
@@ -162,21 +166,6 @@ def trend_filter(
     )
 
 
-def _tuned(model: Model, y: np.ndarray, solver: Solver) -> Model:
-    """The largest β tried that predicts as well as the best, to within the price of one parameter.
-
-    That price is Akaike's: 2/N of the loss. The held-out loss can be level over decades of β, and
-    then the fewest knots are the better guess.
-    """
-    result = tune(model, y, solver)
-    (betas,) = result.history.values.values()
-    close = np.asarray(result.history.loss) <= result.loss * (1 + 2 / np.sum(~np.isnan(y)))
-    if not close.any():
-        return result.model
-    dynamics = dataclasses.replace(model.dynamics, penalty=L1(np.max(np.asarray(betas)[close])))
-    return dataclasses.replace(model, dynamics=dynamics)
-
-
 def _spacing(times: Any, y: Any, length: int) -> tuple[np.ndarray, np.ndarray | None]:
     """The times to label the result with, and as floats if they were given."""
     if times is None:
@@ -190,20 +179,3 @@ def _spacing(times: Any, y: Any, length: int) -> tuple[np.ndarray, np.ndarray | 
             f"times must increase, but do not at index {int(np.argmax(steps <= 0)) + 1}."
         )
     return labels, values / np.median(steps) if origin is not None and length > 1 else values
-
-
-def _model(order: int, times: np.ndarray | None, beta: Any, loss: Any) -> Model:
-    """State j is j! times the divided difference over points n … n + j; only the last is free."""
-    size = order + 1
-    transition: Any = np.eye(size) + np.eye(size, k=1)
-    if times is not None and order:
-        # Times past the end only complete the last differences, which no data depend on.
-        extended = np.append(times, times[-1] + (times[-1] - times[-2]) * np.arange(1, size))
-        spans = np.ones((len(times), size))
-        for j in range(1, size):
-            spans[1:, j] = (extended[j:] - extended[:-j])[: len(times) - 1] / j
-        transition = PerStep(np.eye(size) + np.eye(size, k=1) * spans[:, None, :])
-    penalty = L1(Free() if beta is None else beta)
-    dynamics = Dynamics(transition, noise_gain=np.eye(size)[:, -1:], penalty=penalty)
-    level = np.eye(1, size)
-    return Model(dynamics, Gaussian(matrix=level) if loss is None else Robust(loss, matrix=level))

@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxsmooth.core.pytree import describe, is_traced, pytree, static
 from jaxsmooth.kalman import Path
+from jaxsmooth.plot import series as drawing
+from jaxsmooth.plot.axes import Axes
 
 
 class Status(enum.IntEnum):
@@ -145,6 +147,10 @@ class Solution:
     def rho(self) -> dict[str, Array]:
         """The final ρ of each split term, by name; it may vary by component or by entry."""
         return self._iterate.rho
+
+    def plot(self, y: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the states over the data `y`, with the options of `jaxsmooth.plot.states`."""
+        return drawing.states(self, y, ax, **options)
 
     def __repr__(self) -> str:
         head = f"Solution(states={describe(self.states)}, solver={self.solver!r}"

@@ -1,9 +1,12 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
+import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -107,3 +110,33 @@ def test_correlated_and_exact_measurements_match_gaussian_conditioning(noises, c
         too_much = js.Model(model.dynamics, likelihoods.Gaussian(r, matrix=c, cross_cov=9 * s))
         with pytest.raises(ValueError, match="cross_cov must be small enough"):
             js.smooth(too_much, y)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "distribution"),
+    [
+        (likelihoods.Gaussian, scipy.stats.norm),
+        (likelihoods.Bernoulli, lambda eta: scipy.stats.bernoulli(scipy.special.expit(eta))),
+        (
+            partial(likelihoods.Binomial, 7),
+            lambda eta: scipy.stats.binom(7, 1 / (1 + np.exp(-eta))),
+        ),
+        (
+            partial(likelihoods.Poisson, js.Free(3)),
+            lambda eta: scipy.stats.poisson(3 * np.exp(eta)),
+        ),
+        (
+            partial(likelihoods.NegativeBinomial, 2),
+            lambda eta: scipy.stats.nbinom(2, 2 / (2 + np.exp(eta))),
+        ),
+        (partial(likelihoods.PointProcess, 0.1), lambda eta: scipy.stats.poisson(np.exp(eta) / 10)),
+    ],
+)
+def test_the_mean_is_in_the_datas_units(likelihood, distribution):
+    states = np.random.default_rng(0).normal(size=(5, 2)).astype(np.float32)
+    given = likelihood(matrix=[[1, -2]], offset=0.5)
+    assert given.mean(states).dtype == np.float32
+    expected = distribution(states @ [[1], [-2]] + 0.5).mean()
+    np.testing.assert_allclose(given.mean(states), expected, rtol=1e-5)
+    with pytest.raises(ValueError, match="states has shape"):
+        given.mean(states[:, :1])

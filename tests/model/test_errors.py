@@ -1,4 +1,5 @@
 import dataclasses
+import types
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +70,8 @@ WRONG_TYPES = {
     "y has dtype complex128": lambda: js.smooth(model(), Y + 1j),
     "y has dtype <U": lambda: js.smooth(model(), ["a", "b"]),
     "rectangular": lambda: js.smooth(model(), [[1, 2], [3]]),
-    "model must be a jaxsmooth.Model": lambda: js.smooth(Y, model()),
+    "Model, not ndarray. The model comes before the data": lambda: js.smooth(Y, model()),
+    "Pass its .model": lambda: js.smooth(types.SimpleNamespace(model=model()), Y),
     "solver must be None": lambda: js.smooth(model(), Y, "admm"),
     "init must be a Solution": lambda: js.smooth(model(), Y, init=Y),
     "is the class L1; call it": lambda: js.Dynamics(penalty=penalties.L1),
@@ -116,8 +118,22 @@ def test_models_and_solutions_print_briefly():
     small = model(likelihoods.Robust(cov=np.eye(3)), penalty=penalties.L1(js.Free(5)))
     assert repr(small) == (
         "Model(\n  dynamics=Dynamics(penalty=L1(beta=Free(5))),\n"
-        "  likelihood=Robust(cov=<array (3, 3)>),\n)"
+        "  likelihood=Robust(penalty=Huber(), cov=<array (3, 3)>),\n)"
     )
     assert repr(js.smooth(model(), Y)) == (
         "Solution(states=<array (10, 2)>, solver='kalman', status=CONVERGED, iterations=1, objective=0)"
     )
+
+
+def test_time_running_across_a_model_of_scalars_is_noticed():
+    wide = np.zeros((2, 60))
+    with pytest.warns(RuntimeWarning, match="2 step.s. of 60 states.*transpose") as caught:
+        js.smooth(model(), wide)
+    assert caught[0].filename == __file__
+    assert js.smooth(model(transition=np.ones(60)), wide).states.shape == wide.shape
+
+
+def test_a_name_from_a_submodule_is_pointed_to():
+    with pytest.raises(AttributeError, match=r"use jaxsmooth\.penalties\.L1"):
+        _ = js.L1
+    assert not hasattr(js, "anything_else")

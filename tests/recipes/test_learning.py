@@ -7,6 +7,7 @@ import pytest
 from matplotlib import pyplot
 from scipy import io, special, stats
 
+import jaxsmooth as js
 from jaxsmooth import learning_curve
 from jaxsmooth.plot import learning as drawing
 from jaxsmooth.recipes.learning_ks import rescaling_test
@@ -77,7 +78,7 @@ def test_all_three_measures_for_two_subjects():
     times[0][7] = np.nan
     curves = learning_curve(correct, times, spikes, history=3)
     for curve, a, train in zip(curves, x, spikes, strict=True):
-        np.testing.assert_allclose(curve.reaction_time, np.exp(0.5 - 0.2 * a), rtol=0.1)
+        np.testing.assert_allclose(curve.reaction_times, np.exp(0.5 - 0.2 * a), rtol=0.1)
         np.testing.assert_allclose(curve.probability, special.expit(a), atol=0.2)
         assert curve.rate.mean() == pytest.approx(1000 * train.mean(), rel=0.02)
         assert np.all(curve.model.likelihood["spikes"].history < -3)
@@ -88,9 +89,22 @@ def test_all_three_measures_for_two_subjects():
     for measure, fitted in (("correct", "probability"), ("spikes", "rate")):
         drawn = curves[0].plot(measure=measure).lines[1].get_ydata()
         np.testing.assert_array_equal(drawn, getattr(curves[0], fitted))
-    assert "Reaction" in curves[0].plot(measure="reaction_times").get_ylabel()
+    assert "reaction" in curves[0].plot(measure="reaction_times").get_ylabel()
     np.testing.assert_array_equal(drawing.ks(curves[0]).lines[0].get_ydata(), curves[0].ks.rescaled)
     pyplot.close("all")
+
+
+@pytest.mark.long
+def test_a_model_of_ones_own_sees_log_reaction_times():
+    times = np.exp(np.random.default_rng(0).normal(0.7, 0.2, 50))
+    still = js.Dynamics(noise_cov=0.0, initial=js.StartFrom(0.0))
+    logs = js.likelihoods.Gaussian(js.Free(), offset=js.Free())
+    curve = learning_curve(reaction_times=times, model=js.Model(still, {"reaction_times": logs}))
+    np.testing.assert_allclose(curve.reaction_times, stats.gmean(times), rtol=1e-3)
+    fitted = curve.model.likelihood["reaction_times"].cov
+    assert fitted == pytest.approx(np.var(np.log(times)), rel=1e-2)
+    with pytest.raises(ValueError, match=r"likelihood=\{'reaction_times': \.\.\.\}"):
+        learning_curve(reaction_times=times, model=js.Model(still, logs))
 
 
 @pytest.mark.parametrize(
@@ -126,11 +140,11 @@ def test_bad_input_is_named(arguments, cause):
 @pytest.mark.long
 def test_every_block_of_the_learning_experiment(data_dir):
     table = pd.read_csv(data_dir / "data_experiment.csv")
-    blocks = [block for _, block in table.groupby(["participant", "block_label"])]
-    curves = learning_curve([b["accuracy"] for b in blocks], [b["rt"] for b in blocks])
+    blocks = table.groupby(["participant", "block_label"])
+    curves = learning_curve(blocks["accuracy"], blocks["rt"])
     assert len(curves) == 81
     assert all(curve.converged for curve in curves)
-    for name, expected in (("probability", [0.71, 0.86]), ("reaction_time", [1.51, 1.36])):
+    for name, expected in (("probability", [0.71, 0.86]), ("reaction_times", [1.51, 1.36])):
         quarters = [[getattr(c, name)[:20].mean(), getattr(c, name)[-20:].mean()] for c in curves]
         first, last = np.mean(quarters, axis=0)
         assert (last - first) / (expected[1] - expected[0]) > 0.6

@@ -146,15 +146,20 @@ def test_each_channel_is_as_if_alone():
         assert result.model[i].dynamics.penalty.beta == result.beta[i] == alone.beta
     with pytest.raises(ValueError, match="channel="):
         result.plot()
-    pyplot.close(result.plot(channel=2).figure)
+    named = dataclasses.replace(result, channels=("Fz", "Cz", "Oz"))
+    by_name, by_position = named.plot(channel="Oz"), result.plot(channel=2)
+    assert by_name.get_title() == "channel Oz"
+    np.testing.assert_array_equal(*(a.collections[0].get_array() for a in (by_name, by_position)))
+    with pytest.raises(ValueError, match=r"below 3 or one of \['Fz'"):
+        named.plot(channel="O1")
 
 
 def test_the_plot_is_in_decibels_with_units_on_its_axes():
     result = spectrogram(3 * tone(12) + 0.1 * NOISE, 100, **GRID)
     figure, ax = pyplot.subplots()
     assert result.plot(ax, range_db=30) is ax
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time (s)", "Frequency (Hz)")
-    np.testing.assert_allclose([*ax.get_xlim(), *ax.get_ylim()], [0, 10.03, 4.5, 20.5])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("time (s)", "frequency (Hz)")
+    np.testing.assert_allclose([*ax.get_xlim(), *ax.get_ylim()], [0, 10.03, 4.5, 15.5])
     drawn = ax.collections[0].get_array()
     np.testing.assert_allclose([drawn.min(), drawn.max()], 10 * np.log10([4.5e-3, 4.5]), atol=0.2)
     pyplot.close(figure)

@@ -2,6 +2,7 @@ import warnings
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import rdata
 import scipy.interpolate
@@ -20,9 +21,9 @@ def circling(count=80, seed=0):
 
 def test_least_squares_is_the_cubic_smoothing_spline_at_any_time():
     times, _, fixes = circling()
-    accuracy, at = np.linspace(0.5, 2, 80), np.array([31.0, 5.5, 58.0])
-    result = js.track(times, fixes[:, 0], accuracy=accuracy, agility=0.5, robust=False, at=at)
-    spline = scipy.interpolate.make_smoothing_spline(times, fixes[:, 0], accuracy**-2, lam=0.5**-2)
+    noise, at = np.linspace(0.5, 2, 80), np.array([31.0, 5.5, 58.0])
+    result = js.track(times, fixes[:, 0], noise=noise, agility=0.5, robust=False, at=at)
+    spline = scipy.interpolate.make_smoothing_spline(times, fixes[:, 0], noise**-2, lam=0.5**-2)
     np.testing.assert_allclose(result.positions, spline(at), atol=1e-5)
     np.testing.assert_allclose(result.velocities, spline(at, 1), atol=1e-5)
 
@@ -41,9 +42,23 @@ def test_defaults_on_shuffled_repeated_dates_and_map_coordinates_with_x64_off():
     assert result.plot(unit="m").get_xlabel() == "x (m)"
 
 
+def test_pandas_labels_come_back_and_swapped_arguments_are_named():
+    times, _, fixes = circling()
+    fixes[3] = np.nan
+    table = pd.DataFrame(fixes, index=np.arange(80) + 100, columns=["east", "north"])
+    result = js.track(times, table)
+    expected = table.copy()
+    expected[:] = js.track(times, fixes).positions
+    pd.testing.assert_frame_equal(result.positions, expected)
+    assert "fixes=79" in repr(result)
+    assert result.plot(unit="m").get_ylabel() == "north (m)"
+    with pytest.raises(ValueError, match="order of the arguments"):
+        js.track(table, times)
+
+
 def test_a_speed_limit_holds_and_is_optimal():
     times, _, fixes = circling(40)
-    result = js.track(times, fixes, accuracy=1.0, agility=0.5, max_speed=4.5)
+    result = js.track(times, fixes, noise=1.0, agility=0.5, max_speed=4.5)
     assert result.speeds.max() == pytest.approx(4.5, abs=1e-6)
     assert_matches_clarabel(result.model, result.y, result.solution, 1e-6)
 
@@ -88,7 +103,7 @@ def test_the_harbor_seal_shrugs_off_displaced_fixes(data_dir):
         ({"positions": np.zeros((2, 3))}, "one row for each time"),
         ({"positions": [0, np.inf, 1]}, "infinite at row 1"),
         ({"times": [1, 1, 1]}, "fixes at 2 different times"),
-        ({"accuracy": [1, -1, 1]}, "accuracy must be finite and at least 0, but is -1.0 at fix 1"),
+        ({"noise": [1, -1, 1]}, "noise must be finite and at least 0, but is -1.0 at fix 1"),
         ({"max_speed": 0}, "max_speed must be finite and above 0"),
         ({"motion": "jerk"}, "motion must be"),
         ({"at": np.array(["2024-01-01"], "datetime64[D]")}, "same kind as times"),

@@ -6,6 +6,7 @@ import pytest
 
 import jaxsmooth as js
 from jaxsmooth import penalties
+from jaxsmooth.recipes.trend_tuning import is_rough
 
 
 def difference_operator(times, order):
@@ -77,6 +78,38 @@ def test_without_beta_it_is_tuned_and_outliers_do_not_rule_it():
     assert np.std(tuned.trend - truth) < min(errors) + 0.1
 
 
+@pytest.mark.parametrize("length", [300, 3000])
+def test_a_random_walk_is_told_from_white_noise_and_from_smooth_signals(length):
+    rng, t = np.random.default_rng(0), np.arange(length)
+    for _ in range(20):
+        white = rng.normal(size=length)
+        wave = 10 ** rng.uniform(0, 3) * np.sin(t / rng.uniform(1, 30))
+        assert not is_rough(white + 10.0 * (t // 70 % 2))
+        assert not is_rough(white + wave)
+        assert is_rough(white.cumsum()) or length < 1000
+
+
+def test_the_default_trend_of_prices_does_not_follow_every_day(data_dir):
+    y = np.loadtxt(data_dir / "snp500.txt", delimiter=",")[1:]
+    assert 10 < len(js.trend_filter(y).knots) < len(y) / 20
+
+
+def test_a_timescale_passes_over_the_well_logs_bursts_and_keeps_its_steps(data_dir):
+    y = np.loadtxt(data_dir / "well_log.txt")
+    trend = js.trend_filter(y, order=0, robust=True, timescale=25).trend
+    assert y.min() < 70_000 and trend[50:].min() > 95_000
+    for step in (1070, 1685, 1865, 2408, 2469, 2590):
+        assert abs(trend[step + 15] - trend[step - 15]) > 5000
+
+
+@pytest.mark.parametrize(("length", "kept"), [(12, False), (30, True)])
+def test_a_robust_trend_ignores_a_burst_of_any_height_below_the_timescale(length, kept):
+    y = np.random.default_rng(0).normal(size=4050)
+    y[2000 : 2000 + length] += 1000
+    trend = js.trend_filter(y, order=0, robust=True, timescale=20).trend
+    assert trend.max() > 900 if kept else trend.max() < 2
+
+
 def test_it_can_be_differentiated():
     y = np.repeat([0.0, 2.0], 30)
     slope = jax.grad(lambda beta: js.trend_filter(y, beta, order=0).trend[0])(3.0)
@@ -91,6 +124,7 @@ def test_it_can_be_differentiated():
         ({"times": [0, 1]}, "times has 2 entries"),
         ({"times": [0, np.nan, 1]}, "times is missing or infinite at index 1"),
         ({"order": 3}, "needs 4 observed values"),
+        ({"beta": 1, "timescale": 5}, "either beta or timescale"),
         ({"beta": [1, 2]}, "beta must be a scalar"),
     ],
 )
