@@ -183,7 +183,7 @@ def paper_update(model, y, rounds=30, rho=10.0):
     return q, r
 
 
-def gao(steps=500, noisy=(30, 5)):
+def gao(steps=4000, noisy=(30, 5)):
     """Section 4.1 leaves open whether noise drives all thirty states or the five nonzero ones."""
     print(f"Gao's section 4.1 with T = {steps} and λ = 1: the truth is q = 0.01, r = 0.0001")
     for active in noisy:

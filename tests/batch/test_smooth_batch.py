@@ -247,7 +247,7 @@ VARYING = js.Model(js.Dynamics(drift=js.PerStep(np.zeros(STEPS))), likelihoods.G
         (dict(model=total_variation(-1.0)), ValueError, "beta must be"),
         (dict(model=total_variation(js.Free())), ValueError, "no value"),
         (dict(observed=np.ones((7, STEPS), bool)), ValueError, "7 observed masks"),
-        (dict(memory="2GB"), ValueError, "number of bytes"),
+        (dict(memory="2GB"), TypeError, "one number, in bytes"),
         (dict(memory=1000), MemoryError, "One trial of 24 steps needs about .* kB"),
         (dict(devices=2), ValueError, "devices must be"),
         (dict(init=[]), ValueError, "0 solutions, but there are 8"),

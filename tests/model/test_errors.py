@@ -58,7 +58,7 @@ CALLS = {
         model(noise_cov=js.Free()), Y
     ),
     "either noise_cov or noise_gain": lambda: js.Dynamics(noise_cov=1, noise_gain=1),
-    "scan must be one of": lambda: js.smooth(model(), Y, scan="fast"),
+    'scan must be "auto", "sequential" or "parallel"': lambda: js.smooth(model(), Y, scan="fast"),
     "observed must be booleans": lambda: js.smooth(model(), Y, observed=np.ones(10)),
     "GroupL2.over": lambda: penalties.GroupL2(over="rows"),
     "max_iters must be at least 1": lambda: js.ADMM(max_iters=0),

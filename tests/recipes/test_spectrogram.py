@@ -204,7 +204,7 @@ def test_it_lowers_for_cuda_with_no_loop_over_time_and_nothing_large():
         (ValueError, "No multiple", {"band": (10.2, 10.4), "resolution": 1}),
         (ValueError, "not both", {"band": (1, 5), "frequencies": [2, 3]}),
         (ValueError, "frequencies must increase", {"frequencies": [3, 2]}),
-        (ValueError, "prior must be one of", {"prior": "l1"}),
+        (ValueError, 'prior must be "group"', {"prior": "l1"}),
         (ValueError, "beta must be finite", {"beta": -1}),
         (TypeError, "beta must be None", {"beta": "auto"}),
         (ValueError, "timescale belongs", {"timescale": 1.0}),
