@@ -1,4 +1,4 @@
-"""The statistical results of docs/learning.md and docs/uncertainty.md. It takes some minutes."""
+"""The statistical results of docs/learning.md and docs/uncertainty.md. It takes an hour."""
 
 import dataclasses
 import functools
@@ -183,33 +183,33 @@ def paper_update(model, y, rounds=30, rho=10.0):
     return q, r
 
 
-def gao(steps=4000, noisy=(30, 5)):
+def gao_case(steps, active):
+    """Section 4.1 with noise on `active` of the thirty states: a model with q and r free, and data."""
+    rng, gain = np.random.default_rng(0), np.eye(30, active)
+    h, x = rng.normal(size=(steps, 20, 30)), np.zeros((steps, 30))
+    x[0, :5] = rng.normal(0, 0.2, 5)
+    for n in range(1, steps):
+        x[n] = 0.9 * x[n - 1] + gain @ rng.normal(0, 0.1, active)
+    y = np.einsum("npk,nk->np", h, x) + rng.normal(0, 0.01, (steps, 20))
+    precision = penalties.Quadratic(Free(10.0))
+    model = js.Model(
+        js.Dynamics(0.9, noise_gain=gain, penalty=precision, initial=js.Normal(0.0, 0.04)),
+        likelihoods.Gaussian(Free(0.1), matrix=js.PerStep(h)),
+        [js.StatePrior(penalties.L1(1.0))],
+    )
+    return model, y
+
+
+def gao(cases=((5, 4000), (30, 4000), (30, 40_000))):
     """Section 4.1 leaves open whether noise drives all thirty states or the five nonzero ones."""
-    print(f"Gao's section 4.1 with T = {steps} and λ = 1: the truth is q = 0.01, r = 0.0001")
-    for active in noisy:
-        rng, gain = np.random.default_rng(0), np.eye(30, active)
-        h, x = rng.normal(size=(steps, 20, 30)), np.zeros((steps, 30))
-        x[0, :5] = rng.normal(0, 0.2, 5)
-        for n in range(1, steps):
-            x[n] = 0.9 * x[n - 1] + gain @ rng.normal(0, 0.1, active)
-        y = np.einsum("npk,nk->np", h, x) + rng.normal(0, 0.01, (steps, 20))
-        precision = penalties.Quadratic(Free(10.0))
-        model = js.Model(
-            js.Dynamics(0.9, noise_gain=gain, penalty=precision, initial=js.Normal(0.0, 0.04)),
-            likelihoods.Gaussian(Free(0.1), matrix=js.PerStep(h)),
-            [js.StatePrior(penalties.L1(1.0))],
-        )
-        print(
-            "- {} noisy states, the paper's update: q = {:.3g}, r = {:.3g}".format(
-                active, *paper_update(model, y)
-            )
-        )
+    print("Gao's section 4.1 with λ = 1: the truth is q = 0.01, r = 0.0001")
+    for active, steps in cases:
+        model, y = gao_case(steps, active)
+        label, (q, r) = f"- {active} noisy states, T = {steps:,}", paper_update(model, y)
+        print(f"{label}, the paper's update: q = {q:.3g}, r = {r:.3g}", flush=True)
         fitted = fit(model, y, tol=1e-3)
         (beta, r), error = fitted.values.values(), fitted.standard_errors["likelihood.cov"]
-        print(
-            f"- {active} noisy states, fit: q = {1 / beta:.3g}, r = {r:.3g} ± {error:.1g}",
-            flush=True,
-        )
+        print(f"{label}, fit: q = {1 / beta:.3g}, r = {r:.3g} ± {error:.1g}", flush=True)
 
 
 def resampling(runs=20, steps=200):

@@ -50,12 +50,18 @@ def save(path, kind):
         equal=smooth_batch(kind(), EQUAL, devices="all").states,
         slope=jax.jit(jax.grad(size))(1.0),
         tuned=tuned("all") if kind is sparse else np.nan,
+        fitted=fitted("all") if kind is gaussian else np.nan,
     )
 
 
 def tuned(devices):
     result = js.tune(gaussian(js.Free(1.0)), list(EQUAL), folds=2, devices=devices)
     return float(result.model.dynamics.penalty.beta)
+
+
+def fitted(devices):
+    model = js.Model(js.Dynamics(noise_cov=js.Free(1.0)), js.likelihoods.Gaussian())
+    return js.fit(model, list(EQUAL), devices=devices).log_evidence
 
 
 def only_loopback():

@@ -45,6 +45,8 @@ def check(path, devices, kind):
     np.testing.assert_allclose(found["slope"], (up - down) / 0.002, rtol=1e-3)
     if kind is sharded.sparse:
         np.testing.assert_allclose(found["tuned"], sharded.tuned(None), rtol=1e-4)
+    else:
+        np.testing.assert_allclose(found["fitted"], sharded.fitted(None), rtol=1e-9)
 
 
 @EACH_KIND

@@ -80,6 +80,7 @@ def smoother(scan, chain, weights, forces, drift):
         ("sequential", (9, 2, 3, "step", True)),
         ("sequential", (97, 4, 4, "flat", False)),
         ("sequential", (33, 10, 9, "normal", False)),
+        ("sequential", (11, 32, 32, "step", True)),  # the largest that one kernel solves
         ("sequential", (17, 3, 3, "flat", True, True)),
         ("parallel", (1, 2, 2, "step", False)),
         ("parallel", (2, 2, 1, "flat", True)),

@@ -12,6 +12,7 @@ from statsmodels.datasets import nile
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxsmooth as js
+from benchmarks import study_learning
 from benchmarks.learning_models import BINS, coleman_model
 from jaxsmooth import Free, fit, likelihoods, penalties, simulate, uncertainty
 from jaxsmooth.learning.fit_search import FINE, Search
@@ -101,6 +102,15 @@ def test_variances_under_a_sparse_prior_do_not_collapse():
     plain = level(Free(), Free())
     fitted = fit(js.Model(plain.dynamics, plain.likelihood, [js.StatePrior(penalties.L1(0.05))]), y)
     np.testing.assert_allclose([fitted.values[Q], fitted.values[R]], [0.09, 1], rtol=0.15)
+
+
+@pytest.mark.long
+def test_gaos_noise_level_is_learned_without_the_papers_bias():
+    model, y = study_learning.gao_case(400, active=5)
+    fitted, (_, r) = fit(model, y, tol=1e-3), study_learning.paper_update(model, y, rounds=10)
+    assert fitted.values[R] == pytest.approx(1e-4, rel=0.06)
+    assert 1 / fitted.values["dynamics.penalty.beta"] == pytest.approx(0.01, rel=0.1)
+    assert r < 0.8e-4
 
 
 @pytest.mark.long

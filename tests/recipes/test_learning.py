@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from scipy import io, special, stats
 
 import jaxsmooth as js
+from benchmarks.learning_models import BINS, coleman_model
 from jaxsmooth import learning_curve
 from jaxsmooth.plot import learning as drawing
 from jaxsmooth.recipes.learning_ks import rescaling_test
@@ -92,6 +93,14 @@ def test_all_three_measures_for_two_subjects():
     assert "reaction" in curves[0].plot(measure="reaction_times").get_ylabel()
     np.testing.assert_array_equal(drawing.ks(curves[0]).lines[0].get_ydata(), curves[0].ks.rescaled)
     pyplot.close("all")
+
+
+@pytest.mark.long
+def test_the_ks_test_tells_colemans_history_from_none():
+    states = np.linspace(2.5, 3.3, 12)  # the late trials, in which the neuron fires
+    _, y = js.simulate(coleman_model(), 0, states=states, bins=BINS)
+    right, wrong = (learning_curve(spikes=y["spikes"], history=lags).ks for lags in (4, 0))
+    assert right.p_value > 0.05 and wrong.p_value < 1e-3
 
 
 @pytest.mark.long

@@ -47,3 +47,16 @@ def test_the_check_does_catch_a_loop_over_time():
         assert_ready_for_gpu(
             lambda y: js.smooth(model, y, scan="sequential").states, np.ones(LENGTH), length=LENGTH
         )
+
+
+@pytest.mark.long
+def test_the_models_of_the_recipes_and_resampled_bands():
+    y = np.random.default_rng(0).normal(size=LENGTH).astype(np.float32)
+    assert_ready_for_gpu(lambda y: js.trend_filter(y, 1.0).trend, y, length=LENGTH)
+    for result in (js.track(np.arange(LENGTH), y), js.learning_curve(y > 0, learning="sudden")):
+        assert_ready_for_gpu(
+            lambda model, y: js.uncertainty(model, y, draws=4).std,
+            result.model,
+            result.y,
+            length=LENGTH,
+        )
