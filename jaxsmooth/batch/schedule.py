@@ -129,8 +129,6 @@ class Scheduler:
 
         def room(output: jax.ShapeDtypeStruct) -> np.ndarray:
             shape = fetch(np.broadcast_to(False, output.shape)).shape
-            if fetch is kernels.from_lanes:  # trials last in memory, to spare a transposition
-                return np.moveaxis(np.empty((*shape[1:], len(group.indices)), output.dtype), -1, 0)
             return np.empty((len(group.indices), *shape[1:]), output.dtype)
 
         store = jax.tree.map(room, compiled.out_info)
