@@ -130,16 +130,17 @@ def coleman_coverage(runs=500):
         show(name, shares)
 
 
-def coleman_recovery(counts=(4, 64), bins=250):
+def coleman_recovery(counts=(5, 80), steps=20, bins=500):
+    """By the paper's 25th trial some sessions ask for more than one spike in a bin, a wrong model."""
     print(f"Coleman's simulation with {bins} bins a trial: estimates by EM, with standard errors")
-    _, y = repeat(functools.partial(simulate, coleman_model(), steps=25, bins=bins), max(counts))
+    _, y = repeat(functools.partial(simulate, coleman_model(), steps=steps, bins=bins), max(counts))
     truth = {f.name: v for f, v in free_fields(coleman_model(mark=lambda value, _: Free(value)))}
     model, fits = coleman_model(mark=lambda _, start: Free(start)), []
     for count in counts:
         fits.append(
             fit(model, [{n: a[i] for n, a in y.items()} for i in range(count)], method="em")
         )
-    print("| Value | Truth | " + " | ".join(f"{25 * count} trials" for count in counts) + " |")
+    print("| Value | Truth | " + " | ".join(f"{steps * count} trials" for count in counts) + " |")
     for name, value in truth.items():
         cells = (
             f"{np.round(f.values[name], 3)} ± {np.round(f.standard_errors[name], 3)}" for f in fits
