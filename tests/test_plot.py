@@ -53,3 +53,12 @@ def test_a_forecast_continues_the_data(ax):
     np.testing.assert_array_equal(data.get_ydata(), [0, 1, np.nan, np.nan])
     np.testing.assert_allclose(estimate.get_ydata(), [0, 1, 2, 3], atol=1e-9)
     assert now.get_xdata()[0] == 2
+
+
+@pytest.mark.long
+def test_a_resampled_band_keeps_to_its_constraint_over_nullable_data(ax):
+    likelihood = js.likelihoods.Gaussian(offset=js.Free(1.0))
+    model = js.Model(js.Dynamics(), likelihood, [js.StatePrior(js.penalties.Box(lower=0))])
+    y = pd.DataFrame({"v": [1, None, 0, 1]}, dtype="Int64")
+    js.uncertainty(model, y, draws=40).plot(y, ax, likelihood=likelihood)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].min() == pytest.approx(1, abs=1e-4)

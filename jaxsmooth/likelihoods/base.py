@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import as_operator, as_rows, step_shape, without_free
-from jaxsmooth.core.pytree import Numeric, number, pytree
+from jaxsmooth.core.pytree import Numeric, is_traced, number, pytree
 from jaxsmooth.kalman.moments import variances
 from jaxsmooth.penalties.base import Penalty, Requirement
 from jaxsmooth.penalties.term import Term
@@ -28,18 +30,22 @@ class Likelihood:
     matrix: Numeric = number("real", default=1.0, kw_only=True)
     offset: Numeric = number("real", default=0.0, kw_only=True)
 
-    def mean(self, states: Any) -> Array:
+    def mean(self, states: Any) -> Any:
         """The expected data `(N, P)` at `states` `(N, K)`: the fit, in the data's units."""
-        if jnp.ndim(states) != 2:
-            raise ValueError(f"states must have shape (N, K), but has {jnp.shape(states)}.")
-        states = jnp.asarray(states)
+        states = states if isinstance(states, Array) else np.asarray(states)
+        if states.ndim != 2:
+            raise ValueError(f"states must have shape (N, K), but has {states.shape}.")
         plain = without_free(self, "likelihood")
         if step_shape(plain.matrix)[-1:] not in ((), states.shape[1:]):
             raise ValueError(
                 f"states has shape {states.shape}, but the matrix has {step_shape(plain.matrix)}."
             )
-        mean = plain._inverse_link(plain._predictor(states))
-        return mean.astype(jnp.result_type(states, float))
+        dtype = states.dtype if states.dtype.kind == "f" else jnp.result_type(float)
+        # The recipes return NumPy's float64 even if JAX's is off, and then get the same back.
+        if dtype != jax.dtypes.canonicalize_dtype(dtype) and not is_traced(self):
+            with jax.enable_x64(True):
+                return np.asarray(self.mean(states))
+        return plain._inverse_link(plain._predictor(jnp.asarray(states, dtype))).astype(dtype)
 
     def _inverse_link(self, eta: Array) -> Array:
         raise ValueError(f"{self!r} has no known mean. Apply your own link to the states.")

@@ -1,7 +1,7 @@
 """From whatever holds the user's data to arrays of one dtype, with NaN for missing."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -34,7 +34,21 @@ def as_array(y: Any, name: str = "y") -> Any:
 
 def ungrouped(trials: Any) -> Any:
     """The groups of a pandas `groupby` as a list, and anything else as it is."""
-    return [group for _, group in trials] if hasattr(type(trials), "ngroups") else trials
+    if not is_grouped(trials):
+        return trials
+    groups = [group for _, group in trials]
+    keys = trials.keys if isinstance(trials.keys, list) else [trials.keys]
+    columns = getattr(groups[0], "columns", ()) if groups else ()
+    if kept := [key for key in keys if isinstance(key, Hashable) and key in columns]:
+        raise ValueError(
+            f"The groups still hold their key, {kept[0]!r}, which is not data. "
+            "Select the data's columns, as in table.groupby(key)[columns]."
+        )
+    return groups
+
+
+def is_grouped(trials: Any) -> bool:
+    return hasattr(type(trials), "ngroups")
 
 
 def _on_host(y: Any) -> np.ndarray:

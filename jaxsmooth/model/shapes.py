@@ -50,10 +50,12 @@ def state_size(model: Model, data: dict[str, Data]) -> int:
 
 def warn_if_transposed(model: Model, series: dict[str, Any], stacklevel: int) -> None:
     """A model of scalars fits data of any width, so no shape check would catch time running across."""
-    shapes = {name: y.shape for name, y in series.items()}
-    count, source = next(stated_sizes(model, shapes))
-    for name, (length, width) in shapes.items():
-        if source == data_name(name) and count == width >= max(_SUSPECT_WIDTH, 4 * length):
+    if any(step_shape(value) for _, value, _ in number_fields(model)):
+        return  # the model states a width, which the checks hold the data to
+    for name, likelihood in model._likelihoods().items():
+        source, (length, width) = data_name(name), series[name].shape
+        each_a_state = likelihood._predictors(width + 1) == width + 1
+        if each_a_state and width >= max(_SUSPECT_WIDTH, 4 * length):
             warnings.warn(
                 f"{source} has shape {(length, width)}, which is {length} step(s) of {width} states. "
                 "Time is the leading axis: transpose it, or for many trials use smooth_batch. If the "

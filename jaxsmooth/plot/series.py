@@ -1,6 +1,6 @@
 """Estimates beside their data: states, trends and tracks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,13 +37,15 @@ def states(
             Pass it when the state is a log rate, log odds, or more than the data's level.
         xlabel, ylabel: the labels, with their units.
     """
+    if isinstance(y, Mapping):
+        raise TypeError(f"Draw one measure at a time: pass y[key], for a key of {list(y)}.")
     values = np.asarray(solution.states)
     if values.ndim != 2:
         raise ValueError(f"Draw one trial at a time: the states have shape {values.shape}.")
-    limits = _limits(band, values, likelihood)
+    limits = _limits(band, likelihood)
     if likelihood is not None:
         values = np.asarray(likelihood.mean(values))
-    if times is None and hasattr(y, "to_numpy"):
+    if times is None and hasattr(y, "to_numpy") and y.index.nlevels == 1:
         times = y.index
     x = np.arange(len(values)) if times is None else _as_times(times)
     if x.shape != values.shape[:1]:
@@ -66,13 +68,14 @@ def states(
     return _finish(ax, xlabel, ylabel or _name(y) or ("state" if likelihood is None else "data"))
 
 
-def _limits(band: Any, states: np.ndarray, likelihood: Any) -> Any:
+def _limits(band: Any, likelihood: Any) -> Any:
     if not hasattr(band, "interval"):
         return band
     if likelihood is None:
         return band.interval(0.95)
-    reach = 1.96 * likelihood._predictor_variances(band.cov) ** 0.5
-    return [likelihood._inverse_link(likelihood._predictor(states) + r) for r in (-reach, reach)]
+    if not hasattr(band, "_mean_interval"):
+        raise TypeError("With likelihood, band must be the result of uncertainty, or a pair.")
+    return band._mean_interval(likelihood, 0.95)
 
 
 def _name(labelled: Any) -> Any:
@@ -125,6 +128,7 @@ def track(result: Any, ax: Axes | None = None, *, unit: str = "") -> Axes:
 
 
 def _draw_data(ax: Axes, x: Any, y: Any) -> None:
+    y = y.to_numpy(float, na_value=np.nan) if hasattr(y, "to_numpy") else y
     data: np.ndarray = np.ma.filled(np.ma.asarray(y, float), np.nan)
     lines = ax.plot(x, data, markersize=5 if len(data) < 500 else 2, **_DATA)
     lines[0].set_label("data")

@@ -13,7 +13,7 @@ from jaxsmooth.core.arguments import check_choice, check_count
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import describe, pytree, static
 from jaxsmooth.kalman import Path, Scan, moments
-from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.likelihoods.base import Data, Likelihood
 from jaxsmooth.model import checks
 from jaxsmooth.model.data import cast, split_missing, working_dtype
 from jaxsmooth.model.description import Model
@@ -107,6 +107,16 @@ class Uncertainty:
     def plot(self, y: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the states and their 95% band, with the options of `jaxsmooth.plot.states`."""
         return drawing.states(self, y, ax, band=self, **options)
+
+    def _mean_interval(self, likelihood: Likelihood, level: float) -> list[Array]:
+        """Bounds on the likelihood's mean, each `(N, P)`."""
+        plain = without_free(likelihood, "likelihood")
+        if self._draws is None:
+            variances = plain._predictor_variances(self.cov)
+            bounds = entry.normal_interval(plain._predictor(self.states), variances, level)
+        else:
+            bounds = entry.empirical_interval(jax.vmap(plain._predictor)(self._draws), level, 0)
+        return [plain._inverse_link(bound) for bound in bounds]
 
     def _covariance(self, lag: int) -> Array:
         if self._operators is not None:

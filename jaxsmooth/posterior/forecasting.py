@@ -1,6 +1,7 @@
 """`forecast`: the states and the data past the last step."""
 
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -131,7 +132,10 @@ def forecast(
         n: jnp.pad(a, ((0, steps), (0, 0)), constant_values=jnp.nan) for n, a in series.items()
     }
     options: dict[str, Any] = {"draws": draws, "key": key, "solver": solver, "scan": scan}
-    return Forecast(uncertainty(model, as_given(model, series), **options), model, series, steps)
+    with warnings.catch_warnings():  # `ready` has given this one, with the data's own shape
+        warnings.filterwarnings("ignore", message=".*Time is the leading axis")
+        posterior = uncertainty(model, as_given(model, series), **options)
+    return Forecast(posterior, model, series, steps)
 
 
 @functools.partial(compiling.jit, static_argnames="steps")

@@ -24,9 +24,9 @@ class Times(NamedTuple):
 def read_times(times: Any, name: str, like: Times | None = None) -> Times:
     """Numbers, dates or durations. With `like`, they must be of its kind, and share its origin."""
     if np.ndim(times) != 1 or not len(times):
+        hint = " Check the order of the arguments." * (np.ndim(times) == 2 and like is None)
         raise ValueError(
-            f"{name} must be a non-empty vector, but has shape {np.shape(times)}. "
-            "Check the order of the arguments."
+            f"{name} must be a non-empty vector, but has shape {np.shape(times)}.{hint}"
         )
     labels = _labels(times)
     if labels.dtype.kind not in "mM":

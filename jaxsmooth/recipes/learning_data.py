@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth.core.pytree import is_traced
-from jaxsmooth.model.data import as_array, ungrouped
+from jaxsmooth.model.data import as_array, is_grouped, ungrouped
 
 Subject = dict[str, np.ndarray]
 
@@ -29,7 +29,8 @@ def read_subjects(measures: dict[str, Any]) -> tuple[list[Subject], bool]:
     if name != "spikes" and hasattr(first, "columns") and first.shape[1] > 1:
         raise TypeError(f"{name} is a table. Pass one column, or a list with one for each subject.")
     is_column = getattr(first, "shape", ())[1:] == (1,)
-    if _depth(first) <= 1 + (name == "spikes") or is_column:
+    grouped = any(map(is_grouped, measures.values()))
+    if not grouped and (_depth(first) <= 1 + (name == "spikes") or is_column):
         return [_checked(given, "")], False
     counts = {name: len(value) if _depth(value) else 0 for name, value in given.items()}
     if len(set(counts.values())) > 1:

@@ -2,6 +2,7 @@
 
 import contextlib
 import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -89,7 +90,7 @@ def trend_filter(
 
     Args:
         y: `(N,)`, or `(N, P)` for P separate series. NaN is missing, and is interpolated.
-        beta: larger values give fewer knots. `None` tunes it by cross-validation.
+        beta: larger values give fewer knots. `None` cross-validates it, or uses `timescale`.
         order: 0 for steps (total variation), 1 for straight lines, 2 or 3 for splines.
         times: `(N,)` increasing numbers or dates, for uneven spacing; D then takes divided
             differences. Dates are measured in their median spacing. An index is used only if
@@ -110,11 +111,6 @@ def trend_filter(
     data = as_array(y)
     if data.ndim not in (1, 2) or not data.size:
         raise ValueError(f"y must have shape (N,) or (N, P) with N ≥ 1, but has {data.shape}.")
-    if data.ndim == 2 and data.shape[1] >= max(50, 4 * len(data)):
-        raise ValueError(
-            f"y has shape {data.shape}: {data.shape[1]} series of {len(data)} point(s). Time is the "
-            "leading axis: transpose it. For so many short series, use smooth_batch."
-        )
     if timescale is not None and beta is not None:
         raise ValueError("Give either beta or timescale, which sets it, but not both.")
     labels, spacing = _spacing(times, y, len(data))
@@ -127,7 +123,15 @@ def trend_filter(
     columns = [data] if traced else list(np.asarray(data, float).reshape(len(data), -1).T)
     if not traced and (fewest := min(int(np.sum(~np.isnan(c))) for c in columns)) <= order:
         raise ValueError(
-            f"A trend of order {order} needs {order + 1} observed values, but y has {fewest}."
+            f"A trend of order {order} needs {order + 1} observed values, but y, of shape "
+            f"{data.shape}, has {fewest} in a column. Time is the leading axis."
+        )
+    if data.ndim == 2 and times is None and data.shape[1] >= max(50, 10 * len(data)):
+        warnings.warn(
+            f"y has shape {data.shape}: {data.shape[1]} series of {len(data)} points. Time is the "
+            "leading axis: transpose it, or pass times if the shape is meant.",
+            RuntimeWarning,
+            stacklevel=2,
         )
     if beta is not None and np.shape(beta) not in ((), data.shape[1:]):
         raise ValueError(

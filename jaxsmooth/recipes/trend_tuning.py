@@ -1,7 +1,5 @@
 """A trend's β, from a timescale, or by cross-validation."""
 
-import math
-
 import numpy as np
 
 from jaxsmooth.core.arguments import check_count
@@ -10,6 +8,10 @@ from jaxsmooth.learning.tuning import tune
 from jaxsmooth.recipes.inputs import KAPPA, noise_level
 from jaxsmooth.recipes.trend_model import Settings, trend_model
 from jaxsmooth.solvers.options import InteriorPoint, Solver
+
+# By order k: a pull of κ on L consecutive points moves no robust trend if β ≥ κ Lᵏ⁺¹ over this. They
+# solve the linear programme for the smallest dual variable that balances such a pull.
+_RESISTANCE = (2.0, 8.0, 23.8, 76.0)
 
 
 def chosen_beta(
@@ -33,8 +35,7 @@ def chosen_beta(
         noise = max(noise, noise_level(np.array([np.median(pool) for pool in pools])))
     times = seen if settings.times is None else settings.times[seen]
     order, span = settings.order, timescale * float(np.ptp(times)) / max(len(seen) - 1, 1)
-    # The least β that resists a residual of one κ on all those points (Chebyshev's bound).
-    return KAPPA * noise * timescale * (span / 4) ** order / (2 * math.factorial(order + 1))
+    return KAPPA * noise * timescale * span**order / _RESISTANCE[order]
 
 
 def is_rough(y: np.ndarray) -> bool:

@@ -3,12 +3,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsmooth as js
 from jaxsmooth.batch.mapping import Stacked, map_trials, member
+from jaxsmooth.batch.reading import read
+from jaxsmooth.recipes.learning_data import read_subjects
 from tests.helpers import group_trials
 
 
@@ -65,3 +68,15 @@ def test_mapping_in_chunks_has_the_values_and_gradients_of_a_loop(chunk):
     slope, each = jax.jit(jax.grad(total, has_aux=True))(2.0)
     np.testing.assert_allclose(each, np.log(2 * rows) * rows)
     np.testing.assert_allclose(slope, rows.sum() / 2)
+
+
+def test_a_groupby_is_many_trials_and_its_key_is_no_data():
+    table = pd.DataFrame({"id": [7, 7, 9, 9, 9], "v": [0.0, 1.0, 2.0, 3.0, 4.0]})
+    model = js.Model(js.Dynamics(), js.likelihoods.Gaussian())
+    for trials in (table.groupby("id")["v"], table.groupby(["id"])[["v"]]):
+        blocks = [block.series["likelihood"].ravel().tolist() for block in read(model, trials)]
+        assert blocks == [[0, 1], [2, 3, 4]]
+    with pytest.raises(ValueError, match="still hold their key, 'id'"):
+        js.smooth_batch(model, table.groupby("id"))
+    subjects, many = read_subjects({"spikes": table.groupby("id")["v"]})
+    assert many and subjects[1]["spikes"].tolist() == [2, 3, 4]

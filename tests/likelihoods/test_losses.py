@@ -140,3 +140,10 @@ def test_the_mean_is_in_the_datas_units(likelihood, distribution):
     np.testing.assert_allclose(given.mean(states), expected, rtol=1e-5)
     with pytest.raises(ValueError, match="states has shape"):
         given.mean(states[:, :1])
+
+
+def test_the_mean_keeps_numpys_float64_while_x64_is_off():
+    with jax.enable_x64(False):
+        assert likelihoods.Gaussian(offset=0.1).mean([[5e6 + 0.2]]) == pytest.approx(
+            5e6 + 0.3, abs=1e-6
+        )

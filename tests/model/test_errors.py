@@ -130,6 +130,9 @@ def test_time_running_across_a_model_of_scalars_is_noticed():
     with pytest.warns(RuntimeWarning, match="2 step.s. of 60 states.*transpose") as caught:
         js.smooth(model(), wide)
     assert caught[0].filename == __file__
+    with pytest.warns(RuntimeWarning, match="2 step") as caught:
+        js.forecast(model(), wide, 1)
+    assert len(caught) == 1
     assert js.smooth(model(transition=np.ones(60)), wide).states.shape == wide.shape
 
 

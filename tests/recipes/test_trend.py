@@ -102,12 +102,14 @@ def test_a_timescale_passes_over_the_well_logs_bursts_and_keeps_its_steps(data_d
         assert abs(trend[step + 15] - trend[step - 15]) > 5000
 
 
-@pytest.mark.parametrize(("length", "kept"), [(12, False), (30, True)])
-def test_a_robust_trend_ignores_a_burst_of_any_height_below_the_timescale(length, kept):
-    y = np.random.default_rng(0).normal(size=4050)
-    y[2000 : 2000 + length] += 1000
-    trend = js.trend_filter(y, order=0, robust=True, timescale=20).trend
-    assert trend.max() > 900 if kept else trend.max() < 2
+@pytest.mark.long
+@pytest.mark.parametrize("order", range(4))
+def test_a_robust_trend_ignores_a_burst_of_any_height_below_the_timescale(order):
+    noise = np.random.default_rng(0).normal(size=400)
+    for length, kept in ((16, False), (32, True)):
+        y = noise + 1000 * (np.abs(np.arange(400) - 199.5) < length / 2)
+        trend = js.trend_filter(y, order=order, robust=True, timescale=20).trend
+        assert (trend.max() > 500) == kept and (kept or trend.max() < 20)
 
 
 def test_it_can_be_differentiated():
