@@ -29,7 +29,7 @@ def learning_curve(
         )
         ax.axhline(result.chance, color="0.4", linestyle=":", label="chance")
         if result.learning_trial is not None:
-            label = f"learned at trial {result.learning_trial}"
+            label = f"learned at {result.learning_trial}"
             ax.vlines(result.learning_trial, 0, 1, color="C1", linestyle="--", label=label)
         ax.set(ylim=(-0.04, 1.3), yticks=np.linspace(0, 1, 5), ylabel="probability correct")
     elif measure == "reaction_times":
@@ -45,7 +45,7 @@ def learning_curve(
         ax.set_ylabel(f"firing rate (spikes/{unit or 's'})")
     ax.set_xlabel("trial")
     above = {"loc": "upper center", "ncols": 3, "frameon": False} if measure == "correct" else {}
-    ax.legend(fontsize="small", **above)
+    ax.legend(fontsize="small", columnspacing=0.8, handlelength=1.2, handletextpad=0.4, **above)
     return ax
 
 

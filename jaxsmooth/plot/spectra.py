@@ -20,8 +20,8 @@ def spectrogram(
         result: what `jaxsmooth.spectrogram` returned.
         ax: the axes to draw on; by default those of a new figure.
         channel: which one to draw, if there are several: its position, or its column's name.
-        range_db: how far below the peak the colours reach. Frequencies above the highest that
-            shows are left out of view; `ax.set_ylim` brings them back.
+        range_db: how far below the peak the colours reach. If most of the picture would be
+            empty, its top is left out of view; `ax.set_ylim` brings it back.
     """
     power = np.asarray(result.power)
     check_positive(range_db, "range_db", "dB")
@@ -44,8 +44,9 @@ def spectrogram(
     )
     ax.figure.colorbar(mesh, ax=ax, label="power (dB re 1 unit²)")
     ax.set(xlabel="time (s)", ylabel="frequency (Hz)")
-    if len(visible := np.flatnonzero(np.any(decibels > top - 0.9 * range_db, axis=1))):
-        ax.set_ylim(top=edges[min(visible[-1] + visible[-1] // 10 + 3, len(edges) - 1)])
+    highest = np.max(np.flatnonzero(np.any(decibels > top - 0.9 * range_db, axis=1)), initial=0)
+    if (rows := highest + highest // 10 + 3) < 0.4 * len(edges):
+        ax.set_ylim(top=edges[rows])
     if len(channels) > 1:
         ax.set_title(f"channel {result.channels[index]}")
     return ax

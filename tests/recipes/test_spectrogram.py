@@ -156,13 +156,14 @@ def test_each_channel_is_as_if_alone():
 
 def test_the_plot_is_in_decibels_with_units_on_its_axes():
     result = spectrogram(3 * tone(12) + 0.1 * NOISE, 100, **GRID)
-    figure, ax = pyplot.subplots()
+    _, ax = pyplot.subplots()
     assert result.plot(ax, range_db=30) is ax
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("time (s)", "frequency (Hz)")
-    np.testing.assert_allclose([*ax.get_xlim(), *ax.get_ylim()], [0, 10.03, 4.5, 15.5])
+    np.testing.assert_allclose([*ax.get_xlim(), *ax.get_ylim()], [0, 10.03, 4.5, 20.5])
     drawn = ax.collections[0].get_array()
     np.testing.assert_allclose([drawn.min(), drawn.max()], 10 * np.log10([4.5e-3, 4.5]), atol=0.2)
-    pyplot.close(figure)
+    low = dataclasses.replace(result, power=result.power * (result.frequencies == 6)[:, None])
+    assert low.plot().get_ylim() == (4.5, 8.5)
 
 
 def test_a_solve_cut_short_warns_and_says_so():
