@@ -48,9 +48,16 @@ def state_size(model: Model, data: dict[str, Data]) -> int:
     return count
 
 
+def channel_shapes(model: Model) -> Iterator[tuple[int, ...]]:
+    """The shape at one step of each value whose axes count states or channels."""
+    for name, value, _ in number_fields(model):
+        if not name.endswith(("history", "params")):
+            yield step_shape(value)
+
+
 def warn_if_transposed(model: Model, series: dict[str, Any], stacklevel: int) -> None:
     """A model of scalars fits data of any width, so no shape check would catch time running across."""
-    if any(step_shape(value) for _, value, _ in number_fields(model)):
+    if any(channel_shapes(model)):
         return  # the model states a width, which the checks hold the data to
     for name, likelihood in model._likelihoods().items():
         source, (length, width) = data_name(name), series[name].shape

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_count
 from jaxsmooth.core.markers import as_operator, entries, step_shape, without_free
-from jaxsmooth.core.pytree import is_traced, number_fields
+from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.kalman import Scan
 from jaxsmooth.kalman.scans import recurrence
 from jaxsmooth.likelihoods import Bernoulli, Binomial, NegativeBinomial, PointProcess, Poisson
@@ -136,12 +136,7 @@ def _spikes(likelihood: PointProcess, key: Array, eta: Array, past: Data) -> Arr
 
 def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[str, Array]:
     """Data of the right shapes, all missing."""
-    vectors = (
-        step_shape(value)[:1]
-        for name, value, _ in number_fields(model)
-        if not name.endswith(("history", "params"))
-    )
-    guess = max(vectors, default=())[:1] or (1,)
+    guess = max(shapes.channel_shapes(model), key=lambda shape: shape[:1], default=())[:1] or (1,)
     stated = shapes.stated_sizes(model, dict.fromkeys(model._likelihoods(), (steps, *guess)))
     size = next(stated)[0] if states is None else states.shape[1]
     columns = {
