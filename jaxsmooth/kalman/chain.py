@@ -68,6 +68,11 @@ class Chain:
         return drift - jnp.where(linalg.after_first(self.length), 0, begun)
 
 
+def all_diagonal(chain: Chain, weights: Weights) -> bool:
+    operators = (chain.transition, chain.noise_gain, chain.start_gain, *weights)
+    return all(map(linalg.is_diagonal, operators))
+
+
 def optimality(chain: Chain, weights: Weights, path: Path, costates: Array) -> tuple[Path, Array]:
     """The forces and drift for which `path`, with multipliers `costates`, is the minimiser.
 

@@ -18,10 +18,11 @@ from jax import Array, lax
 from jaxsmooth.core import linalg
 from jaxsmooth.core.linalg import in_full
 from jaxsmooth.core.pytree import pytree, static
-from jaxsmooth.kalman.chain import Chain, Weights
+from jaxsmooth.kalman import spans
+from jaxsmooth.kalman.chain import Chain, Weights, all_diagonal
 from jaxsmooth.kalman.scans import Scan, by_scan, loop
 
-Span = tuple[Array, Array, Array]
+Steps = tuple[Array, Array, Array]  # S, L and G⁻¹
 
 
 @pytree
@@ -58,27 +59,30 @@ class Factor:
         return linalg.add(transition, -correction)
 
 
-@functools.partial(jax.jit, static_argnames=("scan", "differentiable", "settles"))
+@functools.partial(jax.jit, static_argnames=("scan", "differentiable", "settles", "stiff"))
 def factorise(
-    chain: Chain, weights: Weights, scan: Scan, differentiable: bool = False, settles: bool = True
+    chain: Chain,
+    weights: Weights,
+    scan: Scan,
+    *,
+    differentiable: bool = False,
+    settles: bool = True,
+    stiff: bool = False,
 ) -> Factor:
     """Factor a chain in O(N K³), or O(N K) if every operator is diagonal.
 
     `solve` has its own derivative and needs none of the factor's, so by default they are cut.
     `settles` says that the weights may repeat for long stretches, where S reaches a fixed point
-    and the sequential pass can copy its results.
+    and the sequential pass can copy its results. `stiff` says that they are semidefinite and may
+    span many decades, for which the parallel pass needs square roots.
     """
     inputs = (chain, weights)
     cut_chain, cut_weights = inputs if differentiable else lax.stop_gradient(inputs)
     sequential = functools.partial(_sequential, settles=settles and not differentiable)
-    information, feedback, noise_cov = by_scan(scan, sequential, _parallel, cut_chain, cut_weights)
+    parallel = functools.partial(_parallel, stiff=stiff)
+    information, feedback, noise_cov = by_scan(scan, sequential, parallel, cut_chain, cut_weights)
     start_cov, determined = _start(cut_chain, information[:1], noise_cov[:1])
     return Factor(chain, weights, information, feedback, noise_cov, start_cov, determined, scan)
-
-
-def _all_diagonal(chain: Chain, weights: Weights) -> bool:
-    operators = (chain.transition, chain.noise_gain, chain.start_gain, *weights)
-    return all(map(linalg.is_diagonal, operators))
 
 
 def _gains(information: Array, gain: Array, weight: Array) -> tuple[Array, Array]:
@@ -95,10 +99,10 @@ def _gains(information: Array, gain: Array, weight: Array) -> tuple[Array, Array
     return both[:, :, :-size], both[:, :, -size:]
 
 
-def _sequential(chain: Chain, weights: Weights, settles: bool = False) -> Span:
+def _sequential(chain: Chain, weights: Weights, settles: bool = False) -> Steps:
     inputs = (chain.transition, chain.noise_gain, *weights)
     zero = jnp.zeros_like(chain.zeros().states[:1])
-    if _all_diagonal(chain, weights):
+    if all_diagonal(chain, weights):
         information = loop(_diagonal_step, zero, inputs, chain.length, reverse=True)
         return information, *_gains(information, chain.noise_gain, weights.innovations)
     later = linalg.dense(zero)
@@ -120,7 +124,7 @@ def _diagonal_step(later: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
     return transition * transition * information * kept, information
 
 
-def _dense_step(later: Array, now: tuple[Array, ...]) -> tuple[Array, Span]:
+def _dense_step(later: Array, now: tuple[Array, ...]) -> tuple[Array, Steps]:
     transition, gain, on_state, on_noise = now
     information = linalg.add(on_state, linalg.symmetrise(later))
     feedback, noise_cov = _gains(information, gain, on_noise)
@@ -140,7 +144,7 @@ def _repeats(weights: Weights, length: int) -> Array:
     return same
 
 
-def _settling_step(carry: Any, now: Any) -> tuple[Any, Span]:
+def _settling_step(carry: Any, now: Any) -> tuple[Any, Steps]:
     """`_dense_step`, skipped while the weights repeat and S changes only in its last digits."""
     (later, outputs, settled), (inputs, repeats) = carry, now
 
@@ -154,34 +158,9 @@ def _settling_step(carry: Any, now: Any) -> tuple[Any, Span]:
     return carry, carry[1]
 
 
-def _join(later: Span, earlier: Span) -> Span:
-    """Join two spans (A, Q, J), each the map S ↦ J + Aᵀ(I + S Q)⁻¹S A.
-
-    Särkkä and García-Fernández, Temporal Parallelization of Dynamic Programming and Linear
-    Quadratic Control.
-    """
-    (a1, q1, j1), (a2, q2, j2) = earlier, later
-    if linalg.is_diagonal(a1):
-        moved, spread = a1 / (1 + q1 * j2), q1 / (1 + q1 * j2)
-    else:
-        size = a1.shape[1]
-        coupling = linalg.add(linalg.identity(size, a1.dtype), linalg.matmul(q1, j2))
-        both = linalg.solve_general(coupling, jnp.concatenate([a1, q1], axis=2))
-        moved, spread = both[:, :, :size], both[:, :, size:]
-    noise = linalg.matmul(linalg.matmul(a2, spread), linalg.transpose(a2)) + q2
-    information = linalg.matmul(linalg.transpose(a1), linalg.matmul(j2, moved)) + j1
-    return linalg.matmul(a2, moved), linalg.symmetrise(noise), linalg.symmetrise(information)
-
-
-def _parallel(chain: Chain, weights: Weights) -> tuple[Array, Array, Array]:
-    gain, length = chain.noise_gain, chain.length
-    noise = linalg.matmul(gain, linalg.solve(weights.innovations, linalg.transpose(gain)))
-    leading_out = (linalg.following(in_full(a, length)) for a in (chain.transition, noise))
-    spans = (*leading_out, in_full(weights.states, length))
-    if not _all_diagonal(chain, weights):
-        spans = tuple(map(linalg.dense, spans))
-    information = lax.associative_scan(_join, spans, reverse=True)[2]
-    return information, *_gains(information, gain, weights.innovations)
+def _parallel(chain: Chain, weights: Weights, stiff: bool) -> Steps:
+    information = spans.information(chain, weights, stiff)
+    return information, *_gains(information, chain.noise_gain, weights.innovations)
 
 
 def _start(chain: Chain, information: Array, noise_cov: Array) -> tuple[Array, Array]:

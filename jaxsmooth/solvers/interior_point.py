@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxsmooth import kalman
 from jaxsmooth.core import linalg
 from jaxsmooth.core.reductions import largest, total
-from jaxsmooth.kalman import Factor, Path
+from jaxsmooth.kalman import Factor, Path, Weights
 from jaxsmooth.model.problem import stiffness
 from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.smooth import Smooth
@@ -196,9 +196,7 @@ class InteriorPointMethod(ScaledMethod):
             pulls.append(curvature * (target - term.offset))
         if init is not None and problem.chain.start == "normal":
             path = path._replace(start=init.path.start)
-        factor = kalman.factorise(
-            problem.chain, problem.weights(problem.terms, curvatures), self.scan, settles=False
-        )
+        factor = self._factorise(problem.weights(problem.terms, curvatures))
         path = kalman.minimiser(factor, problem.forces(problem.terms, pulls, path), problem.drift)
 
         entries = problem.length * sum(term.size for term in problem.terms)
@@ -233,14 +231,12 @@ class InteriorPointMethod(ScaledMethod):
 
     def factorise(self, state: State) -> Factor:
         curvatures = (part.weight(v) for part, v in zip(self.parts, state.variables, strict=True))
-        factor = kalman.factorise(
-            self.problem.chain,
-            self.problem.weights(self.terms, curvatures),
-            self.scan,
-            settles=False,
-        )
+        factor = self._factorise(self.problem.weights(self.terms, curvatures))
         # Barrier weights span many decades, so the well-scaled start decides this.
         return dataclasses.replace(factor, determined=state.determined)
+
+    def _factorise(self, weights: Weights) -> Factor:
+        return kalman.factorise(self.problem.chain, weights, self.scan, settles=False, stiff=True)
 
     def assess(self, state: State) -> Progress:
         return state.progress
