@@ -97,7 +97,7 @@ def _reflect(table: Array, maps: Array, count: int) -> tuple[tuple[Array, Array]
 
     def step(both: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], ...]:
         table, maps = both
-        best = jnp.argmax(jnp.abs(table[:, :, :count]).reshape(len(table), -1), 1)[:, None, None]
+        best = jnp.argmax(lax.collapse(jnp.abs(table[:, :, :count]), 1), axis=1)[:, None, None]
         in_row, in_column = rows == best // count, columns == best % count
         column, response = (jnp.sum(jnp.where(in_column, a, 0), 2, keepdims=True) for a in both)
         lead, pivot = (jnp.sum(jnp.where(in_row, a, 0), 1, keepdims=True) for a in (table, column))
