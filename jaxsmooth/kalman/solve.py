@@ -26,10 +26,13 @@ _LARGEST_FUSED = 32
 
 
 class _Gains(NamedTuple):
+    """A, B, L and G⁻¹; and W if all of them are diagonal."""
+
     transition: Array
     noise_gain: Array
     feedback: Array
     noise_cov: Array
+    weight: Array | None
 
 
 def solve(factor: Factor, forces: Path, drift: Array | None = None) -> tuple[Path, Array]:
@@ -91,15 +94,18 @@ def _solve(factor: Factor, forces: Path, drift: Array | None, costates: bool) ->
 
 
 def _gains(factor: Factor) -> _Gains:
-    return _Gains(
-        factor.chain.transition, factor.chain.noise_gain, factor.feedback, factor.noise_cov
-    )
+    chain = factor.chain
+    weight = factor.weights.innovations if linalg.is_diagonal(factor.information) else None
+    return _Gains(chain.transition, chain.noise_gain, factor.feedback, factor.noise_cov, weight)
 
 
 def _backward(gains: _Gains, pull: Array, force: Array) -> tuple[Array, Array]:
     """What p adds to sₙ₋₁, and kₙ."""
     on_noise = force + apply_transposed(gains.noise_gain, pull)
-    passed = pull - apply_transposed(gains.feedback, on_noise)
+    if gains.weight is None:
+        passed = pull - apply_transposed(gains.feedback, on_noise)
+    else:  # 1 − LB is W G⁻¹, which keeps its digits where S ≫ W
+        passed = gains.weight * gains.noise_cov * pull - gains.feedback * force
     return apply_transposed(gains.transition, passed), apply(gains.noise_cov, on_noise)
 
 
