@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, get_args
 
 import jax
+import numpy as np
 
 from jaxsmooth.core.arguments import check_choice
 from jaxsmooth.core.compiling import jit
@@ -136,5 +137,5 @@ def _ending(solution: Solution) -> str:
     errors = (solution.primal_residual, solution.dual_residual, solution.gap)
     return (
         f" after {int(solution.iterations)} iterations of {solution.solver}, "
-        f"with relative error {max(map(float, errors)):.1e}"
+        f"with relative error {np.max(errors):.1e}"
     )

@@ -45,9 +45,11 @@ class Factor:
     scan: Scan = static()
     drift_pull: Array | None = None
 
-    def for_drift(self, drift: Array) -> "Factor":
-        """This factor with Sₙbₙ worked out, for many solves that all have this `drift`."""
-        pull = linalg.apply(*lax.stop_gradient((self.information, drift)))
+    def for_drift(self, drift: Array | None) -> "Factor":
+        """This factor with Sₙbₙ worked out, for many solves with this `drift`. `None` undoes it."""
+        pull = (
+            None if drift is None else linalg.apply(*lax.stop_gradient((self.information, drift)))
+        )
         return dataclasses.replace(self, drift_pull=pull)
 
     def closed_loop(self) -> Array:

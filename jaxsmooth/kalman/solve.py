@@ -6,7 +6,6 @@ With sₙ the force on xₙ of everything from step n on,
     forward:   wₙ = kₙ − LₙAₙxₙ₋₁,   xₙ = Aₙxₙ₋₁ + Bₙwₙ + bₙ
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -66,7 +65,7 @@ def _jvp(costates: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) ->
 
     tangent = symmetric_solve(
         lambda unknowns: optimality(factor.chain, factor.weights, *unknowns),
-        lambda known: _solve(dataclasses.replace(factor, drift_pull=None), *known, True),
+        lambda known: _solve(factor.for_drift(None), *known, True),
         sparse_jvp(imbalance, primals, tangents),
     )
     return (solution, tangent) if costates else ((solution[0], None), (tangent[0], None))

@@ -14,6 +14,7 @@ from jaxsmooth.core import linalg
 from jaxsmooth.core.linalg import in_full, matmul, transpose
 from jaxsmooth.kalman.chain import Chain, Weights, all_diagonal
 
+Pair = tuple[Array, Array]
 Span = tuple[Array, Array, Array]
 
 
@@ -86,7 +87,7 @@ def _square(tall: Array) -> Array:
     return _reflect(tall, tall[:, :0], tall.shape[2])[1][0]
 
 
-def _reflect(table: Array, maps: Array, count: int) -> tuple[tuple[Array, Array], ...]:
+def _reflect(table: Array, maps: Array, count: int) -> tuple[Pair, Pair]:
     """Eliminate the first `count` unknowns v from ‖`table` v‖², and from the linear `maps` of v.
 
     Each Householder reflection splits off one square (rᵀv)². The result is what is left of the table
@@ -95,7 +96,7 @@ def _reflect(table: Array, maps: Array, count: int) -> tuple[tuple[Array, Array]
     """
     rows, columns = jnp.arange(table.shape[1])[:, None], jnp.arange(table.shape[2])
 
-    def step(both: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], ...]:
+    def step(both: Pair, _: None) -> tuple[Pair, Pair]:
         table, maps = both
         best = jnp.argmax(lax.collapse(jnp.abs(table[:, :, :count]), 1), axis=1)[:, None, None]
         in_row, in_column = rows == best // count, columns == best % count
@@ -109,5 +110,5 @@ def _reflect(table: Array, maps: Array, count: int) -> tuple[tuple[Array, Array]
         maps = jnp.where(in_column, 0, maps - response * split)
         return (table, maps), (split[:, 0], response[:, :, 0])
 
-    rest, parts = lax.scan(step, (table, maps), length=count)
-    return rest, tuple(jnp.swapaxes(a, 0, 1) for a in parts)
+    rest, (splits, responses) = lax.scan(step, (table, maps), length=count)
+    return rest, (splits.swapaxes(0, 1), responses.swapaxes(0, 1))

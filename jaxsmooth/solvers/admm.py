@@ -17,8 +17,9 @@ from jaxsmooth.penalties.base import soft_threshold
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.penalties.user import UserPenalty
+from jaxsmooth.solvers import refinement
 from jaxsmooth.solvers import rho as rho_rules
-from jaxsmooth.solvers.loop import ScaledMethod
+from jaxsmooth.solvers.loop import ScaledMethod, room_for
 from jaxsmooth.solvers.options import ADMM
 from jaxsmooth.solvers.solution import Iterate, Progress
 
@@ -126,8 +127,7 @@ class ADMMMethod(ScaledMethod):
         if not self.adaptive:
             self.only_factor = self.factorise(state)
             return None
-        shapes = jax.eval_shape(self.factorise, state)
-        return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+        return room_for(lambda: self.factorise(state))
 
     def prepare(self, state: State, kept: Factor | None, done: Array) -> tuple[State, Factor]:
         if kept is None:
@@ -200,7 +200,11 @@ class ADMMMethod(ScaledMethod):
                 violation = jnp.where(gap < jnp.inf, 0, largest(jnp.abs(residual) / scale.size))
                 gap = jnp.where(gap < jnp.inf, gap, work)
 
-        force = jnp.maximum(linalg.norm(slope * scale.size), yardstick / copy.size**0.5)
+        # An iterate that has strayed far has a huge objective, which must not excuse its forces.
+        ambient = (
+            yardstick if term.function._is_constraint else jnp.minimum(yardstick, self.energy())
+        )
+        force = jnp.maximum(linalg.norm(slope * scale.size), ambient / copy.size**0.5)
         dual = _DUAL_DISCOUNT * linalg.norm(rho * residual * scale.size) / force
         # With ρ so large that rounding swamps the multiplier, a small residual proves nothing.
         blur = linalg.norm(rho * noise * scale.size) / force
@@ -212,6 +216,17 @@ class ADMMMethod(ScaledMethod):
         return Progress(
             _VIOLATION_DISCOUNT * violation, *(jnp.where(exact, 0, e) for e in (dual, gap))
         )
+
+    def imprecise(self, factor: Factor | None, state: State) -> Array:
+        """Whether the last solve was inaccurate. `assess` takes it to be exact."""
+        if self.problem.dtype == jnp.float64:
+            return jnp.array(False)
+        duals = [split.dual for split in self._unpacked(state)]
+        objective, _ = self.yardstick(state.path, {})
+        factor = self.only_factor if factor is None else factor
+        return ~refinement.error_of(self.problem, factor, state.path, objective, duals, state.rho)[
+            1
+        ]
 
     def diverging(self, state: State) -> Array:
         """Whether multipliers have grown without bound against constraints that stay broken."""

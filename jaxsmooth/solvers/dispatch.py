@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth import kalman
-from jaxsmooth.kalman import Factor, Path, Scan
+from jaxsmooth.kalman import Path, Scan
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.smooth import Smooth
-from jaxsmooth.solvers import implicit, loop, memory
+from jaxsmooth.solvers import implicit, loop, memory, refinement
 from jaxsmooth.solvers.admm import ADMMMethod
 from jaxsmooth.solvers.barriers import has_barriers
 from jaxsmooth.solvers.consensus import consensus_form
@@ -78,7 +78,8 @@ def _one_pass(problem: Problem, solver: Solver, scan: Scan, valid: Array) -> Out
     path = kalman.minimiser(factor, forces, problem.drift)
     status = jnp.array(int(Status.CONVERGED))
     if problem.dtype != jnp.float64:
-        path, accurate = _refined(problem, factor, path)
+        error, accurate = refinement.error_of(problem, factor, path, problem.objective(path))
+        path = jax.tree.map(jnp.subtract, path, error)
         status = jnp.where(accurate, status, int(Status.IMPRECISE))
     status = jnp.where(factor.determined, status, int(Status.UNDETERMINED))
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
@@ -89,19 +90,6 @@ def _one_pass(problem: Problem, solver: Solver, scan: Scan, valid: Array) -> Out
             *(jnp.full(solver.max_iters, jnp.nan, zero.dtype).at[0].set(x) for x in first)
         )
     return Outcome(Iterate(path, {}, {}), status, jnp.int32(1), Progress(zero, zero, zero), history)
-
-
-def _refined(problem: Problem, factor: Factor, path: Path) -> tuple[Path, Array]:
-    """A step of iterative refinement, and whether it was small enough to trust the factor.
-
-    In float32, weights that differ by 10⁷ between directions leave nothing of the weaker one.
-    """
-    problem, factor, rough = lax.stop_gradient((problem, factor, path))
-    step = kalman.minimiser(factor, problem.gradient(rough, ()))
-    objective = problem.objective(rough)
-    moved = problem.start_cost(step) + sum(t.value(t.change(step)) for t in problem.terms)
-    rounding = sum(t.value(8 * t.rounding(rough)) for t in problem.terms)
-    return jax.tree.map(jnp.subtract, path, step), moved <= 1e-3 * objective + rounding
 
 
 def _iterative(
@@ -155,7 +143,7 @@ def _tolerance(solver: Solver, dtype: jnp.dtype) -> Array:
         if jnp.ndim(solver.tol):
             raise ValueError(f"solver.tol must be a scalar, but has shape {jnp.shape(solver.tol)}.")
         return jnp.asarray(solver.tol, dtype)
-    double, single = (1e-5, 1e-4) if isinstance(solver, ADMM) else (1e-10, 1e-5)
+    double, single = (1e-5, 3e-5) if isinstance(solver, ADMM) else (1e-10, 1e-5)
     return jnp.asarray(double if dtype == jnp.float64 else single, dtype)
 
 

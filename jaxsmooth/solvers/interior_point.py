@@ -241,6 +241,10 @@ class InteriorPointMethod(ScaledMethod):
     def assess(self, state: State) -> Progress:
         return state.progress
 
+    def imprecise(self, factor: None, state: State) -> Array:
+        """Never: each Newton step corrects the rounding of the one before."""
+        return jnp.array(False)
+
     def diverging(self, state: State) -> Array:
         """Whether multipliers have grown without bound against constraints that stay broken."""
         work = sum(

@@ -33,6 +33,7 @@ class Method(Protocol):
     def prepare(self, state: Any, kept: Any, done: Array) -> tuple[Any, Factor]: ...
     def step(self, factor: Factor, state: Any) -> Any: ...
     def assess(self, state: Any) -> Progress: ...
+    def imprecise(self, kept: Any, state: Any) -> Array: ...
     def diverging(self, state: Any) -> Array: ...
     def finish(self, state: Any) -> Iterate: ...
 
@@ -154,7 +155,7 @@ def run_until_converged(
     )
     go_on = stop.go_on or (lambda _: jnp.array(True))
     end = lax.while_loop(lambda c: (c.status == RUNNING) & go_on(c.done), one_round, carry)
-    return _outcome(method, end.state, end.status, end.done, end.progress, end.history)
+    return _outcome(method, end)
 
 
 def run_unrolled(method: Unrollable, init: Iterate | None, valid: Array, stop: Stopping) -> Outcome:
@@ -166,7 +167,7 @@ def run_unrolled(method: Unrollable, init: Iterate | None, valid: Array, stop: S
     max_iters, tol, record, _ = stop
     size = _segment_length(max_iters, method.stride)
 
-    def segment(state: Any, done: Array, length: int) -> tuple[Any, tuple[Array, History | None]]:
+    def segment(state: Any, done: Array, length: int) -> tuple[Any, Factor, History | None]:
         adapted = lax.cond(done > 0, method.adapt, lambda state, _: state, state, done)
         state = method.for_unrolling(adapted)
         factor = method.factorise(state)
@@ -176,20 +177,30 @@ def run_unrolled(method: Unrollable, init: Iterate | None, valid: Array, stop: S
             return state, lax.stop_gradient(_row(method, state)) if record else None
 
         state, rows = lax.scan(one_step, state, length=length)
-        return state._replace(rho=adapted.rho), (factor.determined, rows)
+        return state._replace(rho=adapted.rho), lax.stop_gradient(factor), rows
+
+    def onward(carry: tuple[Any, Factor], done: Array) -> tuple[Any, tuple[Array, History | None]]:
+        state, factor, rows = saved(carry[0], done, size)
+        return (state, factor), (factor.determined, rows)
 
     whole, rest = divmod(max_iters, size)
     saved = jax.checkpoint(segment, static_argnums=2, prevent_cse=False)
-    starts = jnp.arange(whole, dtype=jnp.int32) * size
-    state, (determined, rows) = lax.scan(lambda s, n: saved(s, n, size), method.start(init), starts)
+    state, starts = method.start(init), jnp.arange(whole, dtype=jnp.int32) * size
+    room = room_for(lambda: method.factorise(method.for_unrolling(state)))
+    (state, factor), (determined, rows) = lax.scan(onward, (state, room), starts)
     history = jax.tree.map(jnp.ravel, rows)
     if rest:
-        state, (_, rows) = saved(state, jnp.int32(whole * size), rest)
+        state, factor, rows = saved(state, jnp.int32(whole * size), rest)
         history = jax.tree.map(jnp.append, history, rows)
     progress = lax.stop_gradient(method.assess(lax.stop_gradient(state)))
     status = _status(progress, tol, determined[0], False)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
-    return _outcome(method, state, status, jnp.int32(max_iters), progress, history)
+    return _outcome(method, _Carry(state, factor, jnp.int32(max_iters), progress, status, history))
+
+
+def room_for(result: Callable[[], Any]) -> Any:
+    """Zeros in the shape of `result()`, to start a loop's carry with."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(result))
 
 
 def _segment_length(iterations: int, stride: int) -> int:
@@ -217,14 +228,13 @@ def _status(progress: Progress, tol: Array, determined: Array, may_continue: Arr
     return status
 
 
-def _outcome(
-    method: Method,
-    state: Any,
-    status: Array,
-    done: Array,
-    progress: Progress,
-    history: History | None,
-) -> Outcome:
-    gave_up = (status == int(Status.MAX_ITERATIONS)) | (status == int(Status.BREAKDOWN))
-    status = jnp.where(gave_up & method.diverging(state), int(Status.INFEASIBLE), status)
-    return Outcome(method.finish(state), status, done, progress, history)
+def _outcome(method: Method, end: _Carry) -> Outcome:
+    """The outcome, with the causes that only the last state can show."""
+    converged, stopped, broke = (
+        end.status == int(s) for s in (Status.CONVERGED, Status.MAX_ITERATIONS, Status.BREAKDOWN)
+    )
+    gave_up = stopped | broke
+    status = jnp.where(gave_up & method.diverging(end.state), int(Status.INFEASIBLE), end.status)
+    imprecise = (converged | stopped) & method.imprecise(end.factor, end.state)
+    status = jnp.where(imprecise, int(Status.IMPRECISE), status)
+    return Outcome(method.finish(end.state), status, end.done, end.progress, end.history)

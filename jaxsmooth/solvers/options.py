@@ -16,7 +16,7 @@ class ADMM:
         rho: the weight of the splitting: a scalar, or a dict by term name (`"dynamics"`,
             `"likelihood"`, `"priors[0]"`; see `Solution.rho`). `None` sets it from the data's scale.
         max_iters: the iteration limit.
-        tol: the bound on the relative errors; by default 1e-5, or 1e-4 in float32.
+        tol: the bound on the relative errors; by default 1e-5, or 3e-5 in float32.
         gradient: "implicit" differentiates the solution, in constant memory. "unrolled" runs
             exactly `max_iters` iterations and differentiates through them, ρ included.
         adaptive: whether ρ is adjusted along the way; by default it is, unless `consensus`.
