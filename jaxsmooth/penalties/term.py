@@ -9,7 +9,7 @@ from jaxsmooth.core import linalg
 from jaxsmooth.core.pytree import Numeric, pytree, static
 from jaxsmooth.core.reductions import total
 from jaxsmooth.kalman import Path
-from jaxsmooth.penalties.base import Penalty, Separable
+from jaxsmooth.penalties.base import Hinge, Penalty, Separable
 from jaxsmooth.penalties.piecewise import Quadratic
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.user import UserPenalty
@@ -104,6 +104,15 @@ class Term:
         if isinstance(self.function, Separable) or self._hidden_rows:
             return self.masked(self.function.prox(r, step))
         return self.function.prox(r, step)
+
+    def last_corner(self) -> Array | None:
+        """For a function that is linear far from zero, how far out it still bends."""
+        pieces = self.function._pieces() or ()
+        hinges = [piece for piece in pieces if isinstance(piece, Hinge)]
+        if not hinges or len(hinges) < len(pieces):
+            return None
+        each = (jnp.max(jnp.abs(h.centre) + h.softness * (h.upper - h.lower)) for h in hinges)
+        return jnp.max(jnp.stack([corner.astype(self.matrix.dtype) for corner in each]))
 
     def guess(self, length: int) -> Array:
         """Where the function alone would put its argument."""

@@ -47,7 +47,7 @@ def noise_levels(
         for part in _contrasts(times, y, s, order)
     ]
     squares, of_fixes, of_motion, weights = np.concatenate([np.zeros((4, 0)), *parts], axis=1)
-    usable = squares > (1e3 * np.finfo(float).eps * np.nanmax(np.abs(positions))) ** 2
+    usable = squares > (1e3 * np.finfo(float).eps * np.nanmedian(np.abs(positions))) ** 2
     if not usable.any():  # too few fixes to tell, or fixes exactly on a polynomial
         size = float(np.nanmax(np.nanstd(positions, axis=0))) or 1.0
         return 1.0 if noise is not None else 1e-3 * size, agility or size / np.ptp(times) ** (

@@ -13,6 +13,7 @@ from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import entries, is_per_step
 from jaxsmooth.core.reductions import largest, total
 from jaxsmooth.kalman import Factor, Path
+from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.base import soft_threshold
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
@@ -66,7 +67,9 @@ class ADMMMethod(ScaledMethod):
         super().__post_init__()
         options, self.terms = self.options, self.problem.others
         self.adaptive = not options.consensus if options.adaptive is None else options.adaptive
-        default = 1.0 if options.consensus else 1.6
+        # Where a function is concave, over-relaxation makes the iterates cycle.
+        convex = not any(isinstance(term.function, StudentT) for term in self.terms)
+        default = 1.6 if convex and not options.consensus else 1.0
         self.relaxation = default if options.relaxation is None else options.relaxation
         if options.gradient == "unrolled":
             self.terms = tuple(_with_full_parameters(t, self.problem.length) for t in self.terms)

@@ -12,7 +12,7 @@ from jaxsmooth.kalman import Path, Scan
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.smooth import Smooth
-from jaxsmooth.solvers import implicit, loop, memory, refinement
+from jaxsmooth.solvers import implicit, loop, memory, outliers, refinement
 from jaxsmooth.solvers.admm import ADMMMethod
 from jaxsmooth.solvers.barriers import has_barriers
 from jaxsmooth.solvers.consensus import consensus_form
@@ -106,17 +106,27 @@ def _iterative(
     stop = loop.Stopping(int(solver.max_iters), tol, solver.history)
     if not unrolled:
         problem, solver = lax.stop_gradient((problem, solver))
-    if init is None and (convex := _convex_stand_in(problem)) is not None:
-        init = _run(convex, solver, None, scan, valid, stop).iterate._replace(slacks=None)
-    outcome = _run(problem, solver, init, scan, valid, stop._replace(go_on=go_on))
 
-    path, duals, rho, _ = outcome.iterate
-    inputs = tuple(t.argument(path) + duals[t.name] / rho[t.name] for t in problem.others)
+    def attempt(problem: Problem, valid: Array) -> Outcome:
+        start = init
+        if start is None and (convex := _convex_stand_in(problem)) is not None:
+            start = _run(convex, solver, None, scan, valid, stop).iterate._replace(slacks=None)
+        return _run(problem, solver, start, scan, valid, stop._replace(go_on=go_on))
+
     if unrolled:
-        return outcome, inputs
-    weights = tuple(rho[term.name] for term in problem.others)
-    path, inputs = implicit.with_derivatives(scan, live, implicit.Point(path, inputs), weights, tol)
-    return outcome._replace(iterate=outcome.iterate._replace(path=path)), inputs
+        outcome = attempt(problem, valid)
+        return outcome, _prox_inputs(problem, outcome.iterate)
+    outcome, fences = outliers.solve_fenced(attempt, problem, valid)
+    iterate, live = outcome.iterate, outliers.inside(live, fences)
+    point = implicit.Point(iterate.path, _prox_inputs(lax.stop_gradient(live), iterate))
+    weights = tuple(iterate.rho[term.name] for term in problem.others)
+    path, inputs = implicit.with_derivatives(scan, live, point, weights, tol)
+    return outcome._replace(iterate=iterate._replace(path=path)), inputs
+
+
+def _prox_inputs(problem: Problem, iterate: Iterate) -> tuple[Array, ...]:
+    path, duals, rho, _ = iterate
+    return tuple(t.argument(path) + duals[t.name] / rho[t.name] for t in problem.others)
 
 
 def _run(

@@ -14,7 +14,7 @@ from jaxsmooth.core.reductions import total
 from jaxsmooth.kalman import Factor, Path, Scan
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties.smooth import Smooth
-from jaxsmooth.solvers.scales import Scale, term_scales
+from jaxsmooth.solvers.scales import Scale, tamed, term_scales
 from jaxsmooth.solvers.solution import RUNNING, History, Iterate, Progress, Status
 
 
@@ -88,6 +88,7 @@ class ScaledMethod:
         for term in self.problem.terms:
             scale = self.scales[term.name]
             point = points[term.name] if term.name in points else term.argument(path)
+            point = tamed(term, point, term.masked(jnp.ones_like(point)), scale.size)
             noise, excess = 8 * eps * scale.level, term.excess(point)
             if isinstance(term.function, Smooth):
                 # Its own curvature here: a loss that only fades away towards infinity has no fit.

@@ -20,7 +20,7 @@ class ADMM:
         gradient: "implicit" differentiates the solution, in constant memory. "unrolled" runs
             exactly `max_iters` iterations and differentiates through them, ρ included.
         adaptive: whether ρ is adjusted along the way; by default it is, unless `consensus`.
-        relaxation: between 0 and 2; by default 1.6, or 1 with `consensus`.
+        relaxation: between 0 and 2; by default 1.6, or 1 with `consensus` or `StudentT`.
         consensus: run the plain iteration (11) of Schamberg et al. from zero, with the smooth
             likelihoods split at the state and nothing folded into the smoother. ρ defaults to 1.
         history: whether to record the errors and objective of every iteration.

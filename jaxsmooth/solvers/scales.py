@@ -12,9 +12,12 @@ from jax import Array, lax
 from jaxsmooth.core import linalg
 from jaxsmooth.core.reductions import total
 from jaxsmooth.model.problem import Problem
+from jaxsmooth.penalties import Quadratic, StudentT
 from jaxsmooth.penalties.base import Separable
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
+
+_OUTLYING = 30
 
 
 class Scale(NamedTuple):
@@ -77,6 +80,24 @@ def term_scales(problem: Problem) -> dict[str, Scale]:
     }
 
 
+def tamed(term: Term, values: Array, present: Array, least: Array | None = None) -> Array:
+    """Under a robust loss, `values` cut off far above their usual size.
+
+    Outliers would otherwise set the scales, and loosen the tolerances for all the other data. No
+    value counts as smaller than `least`: by default the loss's last corner, or one deviation.
+    """
+    function = term.function
+    robust = isinstance(function, StudentT) or not isinstance(function, Smooth | Quadratic)
+    if not (term.is_data and robust) or function._is_constraint:
+        return values
+    if least is None:
+        corner = term.last_corner()
+        least = jnp.ones((), values.dtype) if corner is None else jnp.where(corner > 0, corner, 1)
+    usual = jnp.exp(_mean_where(jnp.log(jnp.maximum(jnp.abs(values), least)), present))
+    limit = _OUTLYING * lax.stop_gradient(usual)
+    return jnp.clip(values, -limit, limit)
+
+
 def column_mean(term: Term, values: Array) -> Array:
     """The mean over time of the entries at which `term` is present, `(1, D)`."""
     return _mean_where(values, term.masked(jnp.ones_like(values)))
@@ -90,9 +111,10 @@ def _mean_where(values: Array, present: Array) -> Array:
 
 def _data_size(term: Term, guess: Array) -> Array:
     """The mean change of the data in a step; failing that their spread, or their size."""
-    target = guess - term.offset
-    present = term.masked(jnp.ones_like(target))
-    change = _mean_where(jnp.abs(target[1:] - target[:-1]), present[1:] * present[:-1])
+    present = term.masked(jnp.ones_like(guess))
+    target = tamed(term, guess - term.offset, present)
+    both = present[1:] * present[:-1]
+    change = _mean_where(tamed(term, jnp.abs(target[1:] - target[:-1]), both), both)
     spread = _mean_where(jnp.abs(target - _mean_where(target, present)), present)
     size = _mean_where(jnp.abs(target), present)
     noise = 16 * jnp.finfo(size.dtype).eps * size
@@ -100,8 +122,11 @@ def _data_size(term: Term, guess: Array) -> Array:
 
 
 def _centred(term: Term, guess: Array, size: Array) -> Array:
-    target = guess - term.offset
-    share = jnp.mean(term.masked(jnp.ones_like(target)), axis=0, keepdims=True)
+    present = term.masked(jnp.ones_like(guess))
+    target, share = (
+        tamed(term, guess - term.offset, present),
+        jnp.mean(present, 0, keepdims=True),
+    )
     return term.masked(linalg.divide(target, share * size**2))
 
 

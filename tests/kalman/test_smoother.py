@@ -101,6 +101,18 @@ def test_matches_a_dense_solve(scan, shape, seed):
     np.testing.assert_allclose(drift, system[3], atol=1e-7)
 
 
+@pytest.mark.parametrize(("size", "noises"), [(3, 2), pytest.param(10, 11, marks=pytest.mark.long)])
+def test_square_roots_carry_float32_through_weights_of_many_decades(size, noises):
+    chain, weights, *_ = random_system(2, 7, size, noises, "normal", True)
+    decades = np.random.default_rng(0).choice([-12.0, 0.0, 8.0], (7, noises))
+    decades[:, 2:] = np.maximum(decades[:, 2:], 0)
+    weights = Weights(weights.states + np.eye(size), 10**decades)
+    single = jax.tree.map(np.float32, (chain, weights))
+    found = kalman.factorise(*single, "parallel", stiff=True).information
+    expected = kalman.factorise(chain, weights, "sequential").information
+    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
 def test_a_settled_factor_resumes_where_the_weights_change():
     chain, weights, forces, drift = random_system(0, 97, 4, 4, "flat", False)
     weights.states[30:33] = 0

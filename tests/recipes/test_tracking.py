@@ -56,6 +56,14 @@ def test_pandas_labels_come_back_and_swapped_arguments_are_named():
         js.track(table, times)
 
 
+def test_a_code_for_no_reading_is_only_an_outlier():
+    times, truth, fixes = circling()
+    fixes[[20, 50]] = 9.97e36
+    result = js.track(times, fixes)
+    assert np.std(result.positions - truth) < 0.7
+    assert np.flatnonzero(result.outliers).tolist() == [20, 50]
+
+
 def test_a_speed_limit_holds_and_is_optimal():
     times, _, fixes = circling(40)
     result = js.track(times, fixes, noise=1.0, agility=0.5, max_speed=4.5)

@@ -35,7 +35,10 @@ def test_admm_at_its_default_and_at_a_tighter_tolerance(likelihood, penalty):
     assert_matches_clarabel(model, y, js.smooth(model, y, js.ADMM(tol=1e-8)), 1e-6, 1e-3)
 
 
-@pytest.mark.parametrize(("likelihood", "penalty"), grid([DIAGONAL[2], DIAGONAL[6]]))
+@pytest.mark.parametrize(
+    ("likelihood", "penalty"),
+    grid([DIAGONAL[2], DIAGONAL[6], ("Poisson", "User"), ("Gaussian", "L1Ball")]),
+)
 @pytest.mark.long
 def test_float32_on_the_parallel_scan(likelihood, penalty):
     model, y = pairing(likelihood, penalty)
