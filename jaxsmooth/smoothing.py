@@ -121,7 +121,7 @@ def report(
         return
     found = Status(int(status))
     if found == Status.INVALID_INPUT:
-        checks.check_values(model, series, solver)
+        checks.check_values(model, series, cast(without_free(solver), working_dtype(series)))
     if found in (Status.INVALID_INPUT, Status.UNDETERMINED):
         raise ValueError(found.message)
     warn_unless_converged(status, subject, detail, stacklevel=4)

@@ -1,7 +1,7 @@
 """Frozen dataclasses that JAX can trace, with a domain recorded for each numeric field."""
 
 import dataclasses
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from typing import Any, Literal, NamedTuple, TypeVar, dataclass_transform
 
 import jax
@@ -99,6 +99,11 @@ def number_fields(node: Any, name: str = "") -> Iterator[NumberField]:
     elif isinstance(node, dict | list | tuple):
         for key, value in node.items() if isinstance(node, dict) else enumerate(node):
             yield from number_fields(value, f"{name}[{key!r}]")
+
+
+def room_for(result: Callable[[], T]) -> T:
+    """Zeros in the shape of `result()`, to start a loop's carry with."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(result))
 
 
 def is_traced(tree: Any) -> bool:

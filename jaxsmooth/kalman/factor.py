@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.linalg import in_full
-from jaxsmooth.core.pytree import pytree, static
+from jaxsmooth.core.pytree import pytree, room_for, static
 from jaxsmooth.kalman import spans
 from jaxsmooth.kalman.chain import Chain, Weights, all_diagonal
 from jaxsmooth.kalman.scans import Scan, by_scan, loop
@@ -111,9 +111,7 @@ def _sequential(chain: Chain, weights: Weights, settles: bool = False) -> Steps:
     if not settles or len(chain.transition) + len(chain.noise_gain) > 2:
         return loop(_dense_step, later, inputs, chain.length, reverse=True)
     first = jax.tree.map(lambda a: a[:1], inputs)
-    shapes = jax.eval_shape(_dense_step, later, first)[1]
-    outputs = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    carry = (later, outputs, jnp.zeros(1, bool))
+    carry = (later, room_for(lambda: _dense_step(later, first)[1]), jnp.zeros(1, bool))
     return loop(
         _settling_step, carry, (inputs, _repeats(weights, chain.length)), chain.length, reverse=True
     )

@@ -16,19 +16,18 @@ from jaxsmooth.learning.parameters import free_fields, with_values
 from jaxsmooth.learning.starts import with_starts
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.checks import check_values
-from jaxsmooth.model.data import cast, prepare, ungrouped, working_dtype
+from jaxsmooth.model.data import cast, is_grouped, prepare, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.shapes import state_size, warn_if_transposed
 from jaxsmooth.solvers.options import Solver
 
 
 def holds_trials(y: Any) -> bool:
-    """Whether `y` is many trials: three-dimensional, an iterator, or a list of arrays or dicts."""
+    """Whether `y` is many trials: 3-D, an iterator, a groupby, or a list of arrays or dicts."""
     if isinstance(y, Mapping):
         return any(map(holds_trials, y.values()))
-    y = ungrouped(y)
     if not isinstance(y, list | tuple):
-        return isinstance(y, Iterator) or getattr(y, "ndim", 0) == 3
+        return is_grouped(y) or isinstance(y, Iterator) or getattr(y, "ndim", 0) == 3
     if any(isinstance(item, Mapping) or getattr(item, "ndim", 0) for item in y):
         return True
     rows = [item for item in y if isinstance(item, list | tuple)]

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_count
 from jaxsmooth.core.markers import PerStep, as_operator, as_rows, is_per_step, without_free
-from jaxsmooth.core.pytree import describe, is_traced, pytree, static
+from jaxsmooth.core.pytree import describe, is_traced, pytree, room_for, static
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model import checks
 from jaxsmooth.model.data import as_array, cast, prepare, split_missing, working_dtype
@@ -224,8 +224,7 @@ def _init(smoother: FixedLagSmoother, blank: dict[str, Array]) -> OnlineState:
         unknown,
     )
     # The solver says what shapes its warm start has.
-    shapes = jax.eval_shape(lambda: _solve(smoother, _problem(model, state), None)._iterate)
-    path, duals, rho, _ = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    path, duals, rho, _ = room_for(lambda: _solve(smoother, _problem(model, state), None)._iterate)
     return state._replace(start=Iterate(path, duals, jax.tree.map(jnp.ones_like, rho)))
 
 

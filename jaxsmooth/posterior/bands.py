@@ -177,6 +177,22 @@ def uncertainty(
     [1.0, 1.0, 1.0, 1.0]
     """
     model, series = entry.ready(model, y, observed)
+    result = of_series(model, series, solution, method, draws, key, solver, scan)
+    report(result.status, "uncertainty", model, series, solver)
+    return result
+
+
+def of_series(
+    model: Model,
+    series: dict[str, Any],
+    solution: Solution | None,
+    method: Method,
+    draws: int,
+    key: Any,
+    solver: Solver | None,
+    scan: Scan,
+) -> Uncertainty:
+    """`uncertainty` for what `entry.ready` returned, with no report."""
     check_options(solver, scan)
     check_choice(method, "method", get_args(Method))
     if not isinstance(solution, Solution | None):
@@ -184,9 +200,7 @@ def uncertainty(
     known = None if solution is None else (solution._iterate.path, solution.status)
     solver, known = cast((without_free(solver, "solver"), known), working_dtype(series))
     count = check_count(draws, "draws", 2)
-    result = _uncertainty(model, series, known, solver, entry.as_key(key), method, count, scan)
-    report(result.status, "uncertainty", model, series, solver)
-    return result
+    return _uncertainty(model, series, known, solver, entry.as_key(key), method, count, scan)
 
 
 @functools.partial(compiling.jit, static_argnames=("method", "draws", "scan"))

@@ -1,7 +1,6 @@
 """`forecast`: the states and the data past the last step."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -18,8 +17,9 @@ from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
 from jaxsmooth.plot.axes import Axes
 from jaxsmooth.posterior import entry
-from jaxsmooth.posterior.bands import Uncertainty, uncertainty
+from jaxsmooth.posterior.bands import Uncertainty, of_series
 from jaxsmooth.posterior.simulation import as_given, emit
+from jaxsmooth.smoothing import report
 from jaxsmooth.solvers.options import Solver
 
 
@@ -131,10 +131,8 @@ def forecast(
     series = {
         n: jnp.pad(a, ((0, steps), (0, 0)), constant_values=jnp.nan) for n, a in series.items()
     }
-    options: dict[str, Any] = {"draws": draws, "key": key, "solver": solver, "scan": scan}
-    with warnings.catch_warnings():  # `ready` has given this one, with the data's own shape
-        warnings.filterwarnings("ignore", message=".*Time is the leading axis")
-        posterior = uncertainty(model, as_given(model, series), **options)
+    posterior = of_series(model, series, None, "auto", draws, key, solver, scan)
+    report(posterior.status, "forecast", model, series, solver)
     return Forecast(posterior, model, series, steps)
 
 

@@ -91,7 +91,7 @@ def emit(likelihood: Likelihood, key: Array, states: Array, past: Data) -> Array
         root = linalg.cholesky(as_operator(likelihood.cov, eta.shape[1]))
         return eta + linalg.apply(root, _noise([likelihood.penalty], key, eta))
     if isinstance(likelihood, Bernoulli):
-        return jax.random.bernoulli(key, jax.nn.sigmoid(eta)).astype(dtype)
+        return jax.random.bernoulli(key, likelihood._inverse_link(eta)).astype(dtype)
     if isinstance(likelihood, Binomial):
         trials = jnp.broadcast_to(entries(likelihood.trials), eta.shape)
         return jax.random.binomial(key, trials, jax.nn.sigmoid(eta)).astype(dtype)
@@ -100,7 +100,7 @@ def emit(likelihood: Likelihood, key: Array, states: Array, past: Data) -> Array
     if isinstance(likelihood, NegativeBinomial):
         keys, dispersion = jax.random.split(key), entries(likelihood.dispersion)
         gain = jax.random.gamma(keys[0], dispersion, eta.shape, dtype) / dispersion
-        return jax.random.poisson(keys[1], gain * jnp.exp(eta)).astype(dtype)
+        return jax.random.poisson(keys[1], gain * likelihood._inverse_link(eta)).astype(dtype)
     if isinstance(likelihood, PointProcess):
         return _spikes(likelihood, key, eta, past)
     raise ValueError(f"No data can be drawn from {likelihood!r}: only its loss is known.")

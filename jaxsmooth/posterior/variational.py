@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsmooth.core.pytree import room_for
 from jaxsmooth.kalman import Scan
 from jaxsmooth.kalman.moments import covariances, variances
 from jaxsmooth.model.problem import Problem
@@ -59,8 +60,7 @@ def closest_gaussian(problem: Problem, start: Expansion, scan: Scan) -> Gaussian
     sites = [_site(t, start.points[t.name], jnp.zeros_like(start.points[t.name])) for t in terms]
     zeros = problem.chain.zeros().states
     first = (sites, start.squares, Gaussian(zeros, zeros, jnp.array(False)), jnp.int32(0))
-    cov = jax.eval_shape(advance, first)[2].cov
-    blank = first[2]._replace(cov=jnp.zeros(cov.shape, cov.dtype))
+    blank = room_for(lambda: advance(first)[2])
     return lax.while_loop(running, advance, (*first[:2], blank, first[3]))[2]
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxsmooth import kalman
 from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import entries, is_per_step
+from jaxsmooth.core.pytree import room_for
 from jaxsmooth.core.reductions import largest, total
 from jaxsmooth.kalman import Factor, Path
 from jaxsmooth.penalties import StudentT
@@ -20,7 +21,7 @@ from jaxsmooth.penalties.term import Term
 from jaxsmooth.penalties.user import UserPenalty
 from jaxsmooth.solvers import refinement
 from jaxsmooth.solvers import rho as rho_rules
-from jaxsmooth.solvers.loop import ScaledMethod, room_for
+from jaxsmooth.solvers.loop import ScaledMethod
 from jaxsmooth.solvers.options import ADMM
 from jaxsmooth.solvers.solution import Iterate, Progress
 
@@ -61,6 +62,7 @@ class ADMMMethod(ScaledMethod):
     """The iteration (11) of Schamberg et al., with a ρ for each term and relaxation."""
 
     options: ADMM
+    only_factor: Factor = dataclasses.field(init=False)  # with a fixed ρ, set by `kept`
     stride = 5
 
     def __post_init__(self) -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.core import linalg
+from jaxsmooth.core.pytree import room_for
 from jaxsmooth.core.reductions import total
 from jaxsmooth.kalman import Factor, Path, Scan
 from jaxsmooth.model.problem import Problem
@@ -197,11 +198,6 @@ def run_unrolled(method: Unrollable, init: Iterate | None, valid: Array, stop: S
     status = _status(progress, tol, determined[0], False)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
     return _outcome(method, _Carry(state, factor, jnp.int32(max_iters), progress, status, history))
-
-
-def room_for(result: Callable[[], Any]) -> Any:
-    """Zeros in the shape of `result()`, to start a loop's carry with."""
-    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(result))
 
 
 def _segment_length(iterations: int, stride: int) -> int:

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsmooth.core.pytree import room_for
 from jaxsmooth.kalman import Path
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.term import Term
-from jaxsmooth.solvers.loop import Outcome, room_for
+from jaxsmooth.solvers.loop import Outcome
 
 # By term name, the middle of the whitened data and the fence's distance from it.
 Fences = dict[str, tuple[Array, Array]]

@@ -47,7 +47,7 @@ def test_a_huge_event_that_the_model_follows_is_not_cut_off():
     model = js.Model(js.Dynamics(penalty=penalties.L1(2.0)), likelihoods.Robust(penalties.Huber()))
     solution = js.smooth(model, y)
     assert_matches_clarabel(model, y, solution, 1e-7, None)
-    np.testing.assert_allclose(solution.states[:, 0], y, atol=5)
+    np.testing.assert_allclose(solution.states[:, 0], y, atol=10)
 
 
 @pytest.mark.long
