@@ -13,6 +13,10 @@ T = TypeVar("T")
 
 def sparse_jvp(function: Callable[[Any], T], primal: Any, tangent: Any) -> T:
     """The tangent of `function(primal)`, doing no work for leaves whose tangent is symbolic zero."""
+    return sparse_value_and_jvp(function, primal, tangent)[1]
+
+
+def sparse_value_and_jvp(function: Callable[[Any], T], primal: Any, tangent: Any) -> tuple[T, T]:
     leaves, structure = jax.tree.flatten(primal)
     changes = jax.tree.leaves(tangent)
     moving = {
@@ -26,7 +30,7 @@ def sparse_jvp(function: Callable[[Any], T], primal: Any, tangent: Any) -> T:
             jax.tree.unflatten(structure, [values.get(i, a) for i, a in enumerate(leaves)])
         )
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
 def symmetric_solve(matvec: Callable[[T], T], inverse: Callable[[T], T], tangent: T) -> T:

@@ -213,6 +213,8 @@ def _product(a: Array, b: Array) -> Array:
         if len(a) == len(b) == 1:  # inside a loop over time a reduction compiles to better code
             return jnp.sum(a[:, :, :, None] * b[:, None, :, :], axis=2)
         return functools.reduce(jnp.add, (outer(a[:, :, k], b[:, k]) for k in range(inner)))
+    if len(a) == len(b) == 1:  # with a time axis, XLA would first transpose `b`
+        return einsum("ik,kj->ij", a[0], b[0])[None]
     if len(a) == 1:
         return einsum("ik,nkj->nij", a[0], b)
     return einsum("nik,kj->nij", a, b[0]) if len(b) == 1 else einsum("nik,nkj->nij", a, b)

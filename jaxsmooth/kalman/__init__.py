@@ -2,6 +2,7 @@
 
 from jaxsmooth.kalman.chain import Chain, Path, Weights, optimality
 from jaxsmooth.kalman.factor import Factor, factorise
+from jaxsmooth.kalman.once import minimise_once
 from jaxsmooth.kalman.scans import Scan
 from jaxsmooth.kalman.solve import minimiser, solve
 
@@ -12,6 +13,7 @@ __all__ = [
     "Scan",
     "Weights",
     "factorise",
+    "minimise_once",
     "minimiser",
     "optimality",
     "solve",

@@ -83,7 +83,7 @@ def factorise(
     sequential = functools.partial(_sequential, settles=settles and not differentiable)
     parallel = functools.partial(_parallel, stiff=stiff)
     information, feedback, noise_cov = by_scan(scan, sequential, parallel, cut_chain, cut_weights)
-    start_cov, determined = _start(cut_chain, information[:1], noise_cov[:1])
+    start_cov, determined = start_covariance(cut_chain, information[:1], noise_cov[:1])
     return Factor(chain, weights, information, feedback, noise_cov, start_cov, determined, scan)
 
 
@@ -102,19 +102,22 @@ def _gains(information: Array, gain: Array, weight: Array) -> tuple[Array, Array
 
 
 def _sequential(chain: Chain, weights: Weights, settles: bool = False) -> Steps:
-    inputs = (chain.transition, chain.noise_gain, *weights)
-    zero = jnp.zeros_like(chain.zeros().states[:1])
     if all_diagonal(chain, weights):
+        inputs, zero = (chain.transition, chain.noise_gain, *weights), chain.zeros().states[:1]
         information = loop(_diagonal_step, zero, inputs, chain.length, reverse=True)
         return information, *_gains(information, chain.noise_gain, weights.innovations)
-    later = linalg.dense(zero)
+    return loop(*dense_recursion(chain, weights, settles), chain.length, reverse=True)
+
+
+def dense_recursion(chain: Chain, weights: Weights, settles: bool) -> tuple[Any, Any, Any]:
+    """The step, first carry and inputs of a backward `loop` that puts out S, L and G⁻¹."""
+    inputs = (chain.transition, chain.noise_gain, *weights)
+    later = linalg.dense(chain.zeros().states[:1])
     if not settles or len(chain.transition) + len(chain.noise_gain) > 2:
-        return loop(_dense_step, later, inputs, chain.length, reverse=True)
+        return _dense_step, later, inputs
     first = jax.tree.map(lambda a: a[:1], inputs)
     carry = (later, room_for(lambda: _dense_step(later, first)[1]), jnp.zeros(1, bool))
-    return loop(
-        _settling_step, carry, (inputs, _repeats(weights, chain.length)), chain.length, reverse=True
-    )
+    return _settling_step, carry, (inputs, _repeats(weights, chain.length))
 
 
 def _diagonal_step(later: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -163,7 +166,8 @@ def _parallel(chain: Chain, weights: Weights, stiff: bool) -> Steps:
     return information, *_gains(information, chain.noise_gain, weights.innovations)
 
 
-def _start(chain: Chain, information: Array, noise_cov: Array) -> tuple[Array, Array]:
+def start_covariance(chain: Chain, information: Array, noise_cov: Array) -> tuple[Array, Array]:
+    """A factor's `start_cov` and `determined`, from the S and G⁻¹ of step 0."""
     if chain.start == "step":
         return noise_cov, jnp.array(True)
     curvature = linalg.congruence(chain.start_gain, information)

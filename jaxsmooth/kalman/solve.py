@@ -21,10 +21,10 @@ from jaxsmooth.kalman.factor import Factor
 from jaxsmooth.kalman.scans import Scan, by_scan, loop, recurrence
 
 # Up to this size, XLA writes out a product of a matrix and a vector, and calls no library.
-_LARGEST_FUSED = 32
+_loop = functools.partial(loop, largest=32)
 
 
-class _Gains(NamedTuple):
+class Gains(NamedTuple):
     """A, B, L and G⁻¹; and W if all of them are diagonal."""
 
     transition: Array
@@ -92,13 +92,13 @@ def _solve(factor: Factor, forces: Path, drift: Array | None, costates: bool) ->
     )
 
 
-def _gains(factor: Factor) -> _Gains:
+def _gains(factor: Factor) -> Gains:
     chain = factor.chain
     weight = factor.weights.innovations if linalg.is_diagonal(factor.information) else None
-    return _Gains(chain.transition, chain.noise_gain, factor.feedback, factor.noise_cov, weight)
+    return Gains(chain.transition, chain.noise_gain, factor.feedback, factor.noise_cov, weight)
 
 
-def _backward(gains: _Gains, pull: Array, force: Array) -> tuple[Array, Array]:
+def backward_step(gains: Gains, pull: Array, force: Array) -> tuple[Array, Array]:
     """What p adds to sₙ₋₁, and kₙ."""
     on_noise = force + apply_transposed(gains.noise_gain, pull)
     if gains.weight is None:
@@ -108,7 +108,7 @@ def _backward(gains: _Gains, pull: Array, force: Array) -> tuple[Array, Array]:
     return apply_transposed(gains.transition, passed), apply(gains.noise_cov, on_noise)
 
 
-def _forward(gains: _Gains, state: Array, push: Array) -> tuple[Array, Array]:
+def _forward(gains: Gains, state: Array, push: Array) -> tuple[Array, Array]:
     """xₙ − bₙ and wₙ, from xₙ₋₁ and kₙ."""
     moved = apply(gains.transition, state)
     innovation = push - apply(gains.feedback, moved)
@@ -125,28 +125,43 @@ def _begin(factor: Factor, forces: Path, pull: Array, pushes: Array) -> tuple[Ar
 
 
 def _looped(factor: Factor, forces: Path, drift: Array | None, costates: bool) -> Any:
-    gains, length, zero = _gains(factor), factor.chain.length, jnp.zeros_like(forces.states[:1])
+    zero = jnp.zeros_like(forces.states[:1])
     held = None if drift is None or factor.drift_pull is not None else (factor.information, drift)
 
-    def backward(carry: tuple[Array, Array], now: Any) -> Any:
+    def step(carry: tuple[Array, Array], now: Any) -> Any:
         gains, on_state, on_noise, held = now
         pull = on_state + carry[0] if held is None else on_state + carry[0] - apply(*held)
-        earlier, push = _backward(gains, pull, on_noise)
+        earlier, push = backward_step(gains, pull, on_noise)
         return (earlier, pull), (push, pull if costates else None)
 
-    def forward(carry: tuple[Array, Array], now: Any) -> Any:
+    # Large matrices come from memory three times slower in reverse, so G⁻¹ waits until after.
+    gains, noises = _gains(factor), forces.innovations.shape[1]
+    if postponed := gains.weight is None and noises > linalg.SMALL:
+        gains = gains._replace(noise_cov=linalg.identity(noises, zero.dtype))
+    inputs = (gains, forces.states, forces.innovations, held)
+    (_, first), (pushes, pulls) = _loop(
+        step, (zero, zero), inputs, factor.chain.length, reverse=True, final=True
+    )
+    pushes = apply(factor.noise_cov, pushes) if postponed else pushes
+    path = forward_pass(factor, forces, first, pushes, drift)
+    return path, _costates(factor, path, pulls, drift) if costates else None
+
+
+def forward_pass(
+    factor: Factor, forces: Path, first: Array, pushes: Array, drift: Array | None
+) -> Path:
+    """The path, by a loop, from the p of step 0 and every k."""
+
+    def step(carry: tuple[Array, Array], now: Any) -> Any:
         gains, push, drift = now
         state, innovation = _forward(gains, carry[0], push)
         state = state + carry[1] if drift is None else state + carry[1] + drift
         return (state, jnp.zeros_like(state)), (state, innovation)
 
-    inputs = (gains, forces.states, forces.innovations, held)
-    run = functools.partial(loop, length=length, largest=_LARGEST_FUSED)
-    (_, first), (pushes, pulls) = run(backward, (zero, zero), inputs, reverse=True, final=True)
     start, begun, pushes = _begin(factor, forces, first, pushes)
-    states, innovations = run(forward, (zero, begun), (gains, pushes, drift))
-    path = Path(states, innovations, start)
-    return path, _costates(factor, path, pulls, drift) if costates else None
+    inputs = (_gains(factor), pushes, drift)
+    states, innovations = _loop(step, (jnp.zeros_like(begun), begun), inputs, factor.chain.length)
+    return Path(states, innovations, start)
 
 
 def _vectorised(
@@ -156,9 +171,9 @@ def _vectorised(
     own = forces.states
     if drift is not None and factor.drift_pull is None:
         own -= apply(factor.information, drift)
-    added, _ = _backward(gains, own, forces.innovations)
+    added, _ = backward_step(gains, own, forces.innovations)
     pulls = own + linalg.following(recurrence(linalg.transpose(closed), added, scan, reverse=True))
-    _, pushes = _backward(gains, pulls, forces.innovations)
+    _, pushes = backward_step(gains, pulls, forces.innovations)
     start, begun, _ = _begin(factor, forces, pulls[:1], pushes)
     pushes = factor.chain.used(pushes)
     steps = apply(gains.noise_gain, pushes) + jnp.where(linalg.after_first(len(own)), 0, begun)

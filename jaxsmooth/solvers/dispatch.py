@@ -74,14 +74,17 @@ def solve(
 
 def _one_pass(problem: Problem, solver: Solver, scan: Scan, valid: Array) -> Outcome:
     weights, forces = problem.least_squares()
-    factor = kalman.factorise(problem.chain, weights, scan, settles=problem.settles)
-    path = kalman.minimiser(factor, forces, problem.drift)
     status = jnp.array(int(Status.CONVERGED))
-    if problem.dtype != jnp.float64:
+    if problem.dtype == jnp.float64:
+        system = (problem.chain, weights, forces, problem.drift)
+        path, determined = kalman.minimise_once(*system, scan, problem.settles)
+    else:
+        factor = kalman.factorise(problem.chain, weights, scan, settles=problem.settles)
+        path, determined = kalman.minimiser(factor, forces, problem.drift), factor.determined
         error, accurate = refinement.error_of(problem, factor, path, problem.objective(path))
         path = jax.tree.map(jnp.subtract, path, error)
         status = jnp.where(accurate, status, int(Status.IMPRECISE))
-    status = jnp.where(factor.determined, status, int(Status.UNDETERMINED))
+    status = jnp.where(determined, status, int(Status.UNDETERMINED))
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
     zero, history = jnp.zeros((), problem.dtype), None
     if solver.history:

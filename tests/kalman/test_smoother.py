@@ -139,3 +139,41 @@ def test_nested_batches_with_shared_and_constant_arguments():
         drift,
     )
     np.testing.assert_allclose(batch[-1, -1], expected, atol=1e-9)
+
+
+def once(scan, *system):
+    return kalman.minimise_once(*system, scan, True)[0]
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [(1, 2, 2, "normal", False), (9, 2, 3, "step", True), (97, 4, 4, "flat", False)],
+    ids=str,
+)
+@settings(max_examples=5)
+@given(st.integers(0, 2**32 - 1))
+def test_one_backward_pass_matches_a_dense_solve(shape, seed):
+    system = random_system(seed, *shape)
+    path = jax.jit(once, static_argnums=0)("auto", *system)
+    for ours, theirs in zip(path, dense_solve(*system), strict=False):
+        np.testing.assert_allclose(ours, theirs, atol=1e-8 * (1 + np.abs(theirs).max()))
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_one_backward_pass_under_vmap_and_grad(shared):
+    chain, weights, forces, drift = random_system(3, 12, 3, 2, "normal", True)
+
+    def system(scale):
+        own = weights if shared else Weights(scale * weights.states, weights.innovations)
+        return chain, own, forces, scale * drift
+
+    def last(scale):
+        return once("auto", *system(scale)).states[-1, 0]
+
+    def expected(scale):
+        return dense_solve(*system(scale))[0][-1, 0]
+
+    found = jax.jit(jax.vmap(last))(np.array([0.5, 2.0]))
+    np.testing.assert_allclose(found, [expected(0.5), expected(2.0)], atol=1e-9)
+    slope = (expected(2 + 1e-5) - expected(2 - 1e-5)) / 2e-5
+    np.testing.assert_allclose(jax.jit(jax.grad(last))(2.0), slope, rtol=1e-6)

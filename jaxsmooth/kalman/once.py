@@ -1,0 +1,86 @@
+"""Factor and solve in the same backward pass, where a dense factor would be used only once.
+
+Of the factor's three matrices for each step, the forward pass needs L alone. On a CPU, storing the
+other two takes longer than all the arithmetic.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from jaxsmooth.core import linalg
+from jaxsmooth.core.derivatives import sparse_value_and_jvp
+from jaxsmooth.core.pytree import room_for
+from jaxsmooth.kalman.chain import Chain, Path, Weights, all_diagonal
+from jaxsmooth.kalman.factor import Factor, dense_recursion, factorise, start_covariance
+from jaxsmooth.kalman.scans import Scan, by_scan, loop
+from jaxsmooth.kalman.solve import Gains, backward_step, forward_pass, minimiser
+
+System = tuple[Chain, Weights, Path, Array]
+
+
+def minimise_once(
+    chain: Chain, weights: Weights, forces: Path, drift: Array, scan: Scan, settles: bool
+) -> tuple[Path, Array]:
+    """What `factorise` and then `minimiser` give: the path, and whether it is determined."""
+    solve = _apart if all_diagonal(chain, weights) else _dense
+    return solve(scan, settles, (chain, weights, forces, drift))
+
+
+def _apart(scan: Scan, settles: bool, system: System) -> tuple[Path, Array]:
+    factor = factorise(*system[:2], scan, settles=settles)
+    return minimiser(factor, *system[2:]), factor.determined
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _dense(scan: Scan, settles: bool, system: System) -> tuple[Path, Array]:
+    together = functools.partial(_together, settles)
+
+    def batched(_: int, mapped: list[Any], system: System) -> Any:
+        """Members that differ only in their forces share one factor."""
+        shared = not any(jax.tree.leaves(mapped[0][:2]))
+        solve = functools.partial(_apart, "sequential", settles) if shared else together
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
+        outputs = jax.vmap(solve, axes)(system)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    sequential = custom_vmap(together)
+    sequential.def_vmap(batched)
+    return by_scan(scan, sequential, functools.partial(_apart, "parallel", settles), system)
+
+
+def _jvp(scan: Scan, settles: bool, primals: tuple[System], tangents: tuple[Any]) -> Any:
+    """A derivative is a second solve, so it keeps the factor."""
+    return sparse_value_and_jvp(functools.partial(_apart, scan, settles), *primals, *tangents)
+
+
+_dense.defjvp(_jvp, symbolic_zeros=True)
+
+
+def _together(settles: bool, system: System) -> tuple[Path, Array]:
+    chain, weights, forces, drift = system
+    factor_step, factor_carry, factor_inputs = dense_recursion(chain, weights, settles)
+
+    def step(carry: Any, now: Any) -> Any:
+        (factor_carry, later, _), (inputs, transition, gain, on_state, on_noise, drift) = carry, now
+        factor_carry, (information, feedback, noise_cov) = factor_step(factor_carry, inputs)
+        pull = on_state + later - linalg.apply(information, drift)
+        gains = Gains(transition, gain, feedback, noise_cov, None)
+        earlier, push = backward_step(gains, pull, on_noise)
+        return (factor_carry, earlier, (pull, information, noise_cov)), (feedback, push)
+
+    zero, one_step = jnp.zeros_like(drift[:1]), jax.tree.map(lambda a: a[:1], factor_inputs)
+    information, _, noise_cov = room_for(lambda: factor_step(factor_carry, one_step)[1])
+    carry = (factor_carry, zero, (zero, information, noise_cov))
+    inputs = (factor_inputs, chain.transition, chain.noise_gain, *forces[:2], drift)
+    (*_, (first, information, noise_cov)), (feedback, pushes) = loop(
+        step, carry, inputs, chain.length, reverse=True, final=True
+    )
+    # Its S and G⁻¹ are those of step 0, and the forward pass reads no other.
+    start = start_covariance(chain, information, noise_cov)
+    factor = Factor(chain, weights, information, feedback, noise_cov, *start, "sequential")
+    return forward_pass(factor, forces, first, pushes, drift), factor.determined
