@@ -146,7 +146,11 @@ def _warn_if_rounding_shows(y: np.ndarray, rounded: np.ndarray, name: str) -> No
         steps = np.abs(np.diff(exact[finite].astype(float)))
         if not np.any(steps):
             continue
-        loss, typical = np.max(np.abs(exact[finite] - single[finite])), np.median(steps[steps > 0])
+        # A wild value loses digits too, but they blur no step to or from it.
+        losses = np.abs(exact[finite] - single[finite])
+        losses = np.maximum(losses[1:], losses[:-1])
+        loss = np.max(losses, where=(steps > 0) & (losses > 0.05 * steps), initial=0)
+        typical = np.median(steps[steps > 0])
         if loss > 0.05 * typical:
             warnings.warn(
                 f"Rounding {name} to float32 moves it by up to {loss:.2g}, while it typically "

@@ -10,6 +10,7 @@ import statsmodels.api as sm
 
 import jaxsmooth as js
 from jaxsmooth import likelihoods
+from jaxsmooth.model.data import prepare
 from tests.helpers import assert_matches_clarabel
 
 both_scans = pytest.mark.parametrize("scan", ["sequential", "parallel"])
@@ -106,6 +107,16 @@ def test_float32_is_near_float64_and_says_when_it_cannot_be():
     np.testing.assert_allclose(single.states, js.smooth(moving_point(), y).states, atol=1e-4)
     with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="float64"):
         assert js.smooth(moving_point(1e-4), y + 5e6).status == js.Status.IMPRECISE
+
+
+def test_rounding_warns_of_blurred_steps_and_not_of_wild_values():
+    y = np.cumsum(np.random.default_rng(0).normal(0, 0.1, 100))
+    model = js.Model(js.Dynamics(), likelihoods.Gaussian())
+    with jax.enable_x64(False):
+        with pytest.warns(RuntimeWarning, match="Rounding y to float32"):
+            prepare(model, y + 5e6 * (np.arange(100) > 80))
+        y[[10, 50, 51]] = 9.96921e36
+        assert prepare(model, y)["likelihood"].dtype == np.float32
 
 
 def test_float32_never_passes_off_a_model_too_stiff_for_it():
