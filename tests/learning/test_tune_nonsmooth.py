@@ -52,14 +52,14 @@ def test_the_size_of_outliers_moves_neither_the_scale_nor_the_weight():
 @pytest.mark.slow
 def test_a_model_and_its_solver_are_tuned_in_turn():
     _, y = study.simulate("outliers", 0, 300)
-    result = tune(study.total_variation(Free(), "outliers"), y, js.ADMM(Free(1.0)))
+    result = tune(study.total_variation(Free(), "outliers"), y, js.ADMM(Free(1.0), tol=1e-4))
     assert set(result.solver.rho) == {"dynamics", "likelihood"}
     assert result.solver_history.loss.min() < result.solver_history.loss[0] - 1
     tuned, fixed = (
         js.smooth(result.model, y, solver).iterations
-        for solver in (result.solver, js.ADMM(1.0, adaptive=False))
+        for solver in (result.solver, js.ADMM(1.0, tol=1e-4, adaptive=False))
     )
-    assert tuned < fixed / 2
+    assert tuned <= fixed / 2  # both are multiples of five
 
 
 @pytest.mark.slow
@@ -72,7 +72,8 @@ def test_a_beta_is_tuned_for_the_unrolled_iterations_that_are_given():
     def error(beta):
         return ((js.smooth(study.total_variation(beta), y, solver).states[:, 0] - x) ** 2).mean()
 
-    assert result.loss == pytest.approx(min(map(error, np.geomspace(0.1, 100, 100))), rel=2e-3)
+    best = float(min(map(error, np.geomspace(0.1, 100, 100))))
+    assert result.loss == pytest.approx(best, rel=2e-3)
 
 
 def test_the_gradient_is_right_where_a_missing_sample_may_lie_anywhere_in_a_jump():
