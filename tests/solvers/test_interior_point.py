@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import pytest
 
 import jaxsmooth as js
 from benchmarks import problems
 from jaxsmooth import likelihoods, penalties
+from jaxsmooth.core.compiling import cpu_options
 from tests import random_models, reference
 from tests.helpers import NonnegativeL1, assert_matches_clarabel, steps_in_noise
 
@@ -59,4 +61,15 @@ def test_random_models_converge_to_clarabels_objective(structure):
         assert solution.converged
         assert solution.objective == pytest.approx(
             best, rel=1e-4 if solution.solver == "admm" else 1e-6
+        )
+
+
+def test_a_solution_that_is_not_unique_keeps_to_the_dynamics():
+    """Only optimised code fuses multiplications and additions, differently in each kernel."""
+    options = cpu_options() | {"xla_backend_optimization_level": 3}
+    smooth = jax.jit(js.smooth, compiler_options=options)
+    for draw in (2, 6):
+        natural, *_ = random_models.random_model(10, draw)
+        np.testing.assert_allclose(
+            smooth(*natural).objective, reference.solve(*natural).objective, rtol=1e-9
         )
