@@ -20,7 +20,8 @@ from jaxsmooth.learning.tune_objective import Evaluation, Objective, Offsets
 _STRIDE = float(np.log(4))
 _LONGEST_SWEEP = 16  # strides each way: over nine decades
 _MOST_ROUNDS = 3
-_NOTICEABLE, _GROSS = 1e-3, 0.1  # changes in the loss, relative to its size
+# Changes in the loss, relative to its size. In float32 a plateau can be rough by a percent or two.
+_NOTICEABLE, _CLEAR, _GROSS = 1e-3, 0.03, 0.1
 _FIRST_STEP, _LONGEST_STEP, _GROWTH, _SHRINKAGE = 0.25, 1.5, 1.3, 0.5
 _PATIENCE, _USER_PATIENCE = 10, 25
 _MOST_FAILURES = 5
@@ -275,7 +276,7 @@ def _promising(ray: np.ndarray, best: np.ndarray, size: np.ndarray) -> bool:
         if len(ray) < 3:
             return not np.all(worse)
         falling = tip[-2] - tip[-1] > _NOTICEABLE * size
-        worse |= np.all(excess[-3:] > _NOTICEABLE * size, axis=0) & ~falling
+        worse |= np.all(excess[-3:] > _CLEAR * size, axis=0) & ~falling
         # A ray that has been level from its start may yet reach the edge of its plateau.
         level = np.ptp(tip, axis=0) < _NOTICEABLE * size / 10
         arrived = level & (np.ptp(ray, axis=0) > _NOTICEABLE * size)

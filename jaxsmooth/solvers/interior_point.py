@@ -56,7 +56,11 @@ class InteriorPointMethod(ScaledMethod):
     def step(self, factor: Factor, state: State) -> State:
         affine, gap, progress = self._predict(factor, state)
         converged = jnp.all(jnp.stack(progress) <= self.tol)
-        direction, length = self._correct(factor, state, affine, gap)
+        # Only the products hold a solution that is not unique to the middle of its range. If they
+        # fell to the level of rounding, the next step would throw it about.
+        least = jnp.minimum(self.tol / 3, 100 * jnp.finfo(gap.dtype).eps)
+        share = jnp.where(converged, 0, jnp.minimum(linalg.divide(least, progress.gap), 1))
+        direction, length = self._correct(factor, state, affine, gap, share * gap)
         # A converged point takes its step too, which sharpens its zeros, unless the step is out of
         # proportion. One that is not finite leaves the last good point in place.
         allowed = jnp.where(converged, 10 * (affine.decrement + gap), jnp.inf)
@@ -90,9 +94,12 @@ class InteriorPointMethod(ScaledMethod):
         return affine, gap, Progress(primal, jnp.where(stride > 0.05, dual + stride, dual), excess)
 
     def _correct(
-        self, factor: Factor, state: State, affine: Direction, gap: Array
+        self, factor: Factor, state: State, affine: Direction, gap: Array, least: Array
     ) -> tuple[Direction, Array]:
-        """The step that also recentres and allows for the products' curvature, and its length."""
+        """The step that also recentres and allows for the products' curvature, and its length.
+
+        It aims their sum no lower than `least`.
+        """
         direction, length = affine, jnp.ones((), self.problem.dtype)
         moves = self._moves(state, affine)
         if count := sum(a.size for a, *_ in itertools.chain(*moves)):
@@ -101,6 +108,7 @@ class InteriorPointMethod(ScaledMethod):
             reach = jnp.minimum(1, 1 / (0.5 + self._max(ratios)))
             bend = self._sum(da * db for _, _, da, db in itertools.chain(*moves))
             target = gap * jnp.clip(1 - reach + reach**2 * bend / gap, 0, 1) ** 3
+            target = jnp.maximum(target, least)
             if any(isinstance(part, SphereBarrier) for part in self.parts):
                 # On a curved boundary, products that outrun the other errors trap the iterate.
                 target = jnp.clip(0.1 * (affine.decrement - gap), target, gap)

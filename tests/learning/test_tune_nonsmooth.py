@@ -25,6 +25,15 @@ def test_a_beta_100_times_off_ends_within_five_percent_of_the_best(kind):
         assert max(study.from_far_starts(kind, seed)) < 1.05
 
 
+@pytest.mark.long
+def test_the_search_crosses_a_plateau_that_rounding_makes_rough():
+    """Under a tiny β, a held-out run may lie anywhere between its neighbours."""
+    for seed in range(4):
+        _, y = study.simulate("gaussian", seed, 100)
+        near, *far = (tune(study.total_variation(Free(b)), y, block=5) for b in (1.0, 1e-4, 1e-6))
+        assert max(result.loss for result in far) < 1.02 * near.loss
+
+
 @pytest.mark.slow
 def test_sixteen_betas_beat_the_best_single_one_on_new_data():
     sixteen, single = study.per_component(0)
