@@ -61,14 +61,14 @@ def test_the_size_of_outliers_moves_neither_the_scale_nor_the_weight():
 @pytest.mark.slow
 def test_a_model_and_its_solver_are_tuned_in_turn():
     _, y = study.simulate("outliers", 0, 300)
-    result = tune(study.total_variation(Free(), "outliers"), y, js.ADMM(Free(1.0), tol=1e-4))
+    result = tune(study.total_variation(Free(), "outliers"), y, js.ADMM(Free(1.0)))
     assert set(result.solver.rho) == {"dynamics", "likelihood"}
     assert result.solver_history.loss.min() < result.solver_history.loss[0] - 1
     tuned, fixed = (
         js.smooth(result.model, y, solver).iterations
-        for solver in (result.solver, js.ADMM(1.0, tol=1e-4, adaptive=False))
+        for solver in (result.solver, js.ADMM(1.0, adaptive=False))
     )
-    assert tuned <= fixed / 2  # both are multiples of five
+    assert tuned < fixed / 2
 
 
 @pytest.mark.slow
