@@ -31,13 +31,13 @@ def outcome(scaled, best, dtype, scan):
     return solution.solver, (bool(solution.converged), int(solution.iterations), excess)
 
 
-def run(settings=SETTINGS):
+def run():
     results = collections.defaultdict(list)
     for structure in range(30):
         for draw in range(10):
             natural, scaled, _ = random_models.random_model(structure, draw)
             best = clarabel(*natural)
-            for dtype, scan in settings:
+            for dtype, scan in SETTINGS:
                 solver, figures = outcome(scaled, best, dtype, scan)
                 results[dtype, scan, solver].append(figures)
         jax.clear_caches()
