@@ -22,7 +22,7 @@ from jaxsmooth import (
     tune,
     uncertainty,
 )
-from jaxsmooth.learning.parameters import free_fields
+from jaxsmooth.free.parameters import free_fields
 
 
 def repeat(function, runs, seed=0):

@@ -10,21 +10,21 @@ from jaxsmooth import likelihoods, penalties, plot
 from jaxsmooth.batch.result import BatchSolution
 from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.core.markers import Free, PerStep
-from jaxsmooth.learning.fitting import Fitted, fit
-from jaxsmooth.learning.tuning import Tuned, tune
+from jaxsmooth.fitting.entry import Fitted, fit
 from jaxsmooth.model.description import Dynamics, Model, Normal, StartFrom, StatePrior
 from jaxsmooth.online.fixed_lag import FixedLagSmoother, OnlineEstimate
 from jaxsmooth.posterior.bands import Uncertainty, uncertainty
 from jaxsmooth.posterior.filtering import Filtered, mixed_filter
 from jaxsmooth.posterior.forecasting import Forecast, forecast
 from jaxsmooth.posterior.simulation import simulate
-from jaxsmooth.recipes.learning import LearningCurve, learning_curve
-from jaxsmooth.recipes.spectrogram import Spectrogram, spectrogram
-from jaxsmooth.recipes.tracking import Track, track
-from jaxsmooth.recipes.trend import Trend, trend_filter
+from jaxsmooth.recipes.learning.recipe import LearningCurve, learning_curve
+from jaxsmooth.recipes.spectrogram.recipe import Spectrogram, spectrogram
+from jaxsmooth.recipes.tracking.recipe import Track, track
+from jaxsmooth.recipes.trend.recipe import Trend, trend_filter
 from jaxsmooth.smoothing import ConvergenceWarning, smooth
 from jaxsmooth.solvers.options import ADMM, InteriorPoint
 from jaxsmooth.solvers.solution import Solution, Status
+from jaxsmooth.tuning.entry import Tuned, tune
 
 __version__ = "0.1.0"
 

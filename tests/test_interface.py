@@ -9,13 +9,13 @@ import subprocess
 import sys
 
 import jaxsmooth as js
-from jaxsmooth.learning.result import LearningHistory
-from jaxsmooth.recipes.learning_ks import KSTest
+from jaxsmooth.free.result import SearchHistory
+from jaxsmooth.recipes.learning.ks import KSTest
 from jaxsmooth.solvers.solution import History
 
 PACKAGE = pathlib.Path(js.__file__).parent
 LAYERS = "core plot kalman penalties likelihoods model solvers "
-LAYERS += "smoothing posterior online batch learning recipes"
+LAYERS += "smoothing posterior online batch free tuning fitting recipes"
 # Users read these and never build them, so their constructors are not part of the interface.
 RESULTS = {
     *("BatchSolution", "Filtered", "Fitted", "Forecast", "LearningCurve", "OnlineEstimate"),
@@ -24,8 +24,15 @@ RESULTS = {
 # Results that users reach only through other results.
 PARTS = {
     "jaxsmooth.Solution.history": History,
-    "jaxsmooth.Tuned.history": LearningHistory,
+    "jaxsmooth.Tuned.history": SearchHistory,
     "jaxsmooth.LearningCurve.ks": KSTest,
+}
+# What solvers and the other packages ask of a model's parts. It may change with any release.
+INTERNAL = {
+    *("named_likelihoods", "named_penalties", "on_predictor", "predictor", "predictors", "terms"),
+    *("predictor_variances", "whiten", "history_effect", "requirements", "inverse_link", "pieces"),
+    *("losses", "excess", "slope", "curvature", "newton_weight", "guess", "prox_from", "coupling"),
+    *("is_constraint", "convex_stand_in", "concavity"),
 }
 
 
@@ -48,7 +55,7 @@ def members(cls):
         if base.__module__.startswith("jaxsmooth")
         for name in (*vars(base), *inspect.get_annotations(base))
     }
-    return sorted(name for name in names if not name.startswith("_"))
+    return sorted(name for name in names if not name.startswith("_") and name not in INTERNAL)
 
 
 def interface():

@@ -95,8 +95,8 @@ def make_plan(
     base = kalman.minimiser(factor, forces, problem.drift)
 
     whiteners = {
-        name: likelihood._whiten(data[name], problem.visible).whitener
-        for name, likelihood in model._likelihoods().items()
+        name: likelihood.whiten(data[name], problem.visible).whitener
+        for name, likelihood in model.named_likelihoods().items()
         if isinstance(likelihood, Residual)
     }
     squares = {

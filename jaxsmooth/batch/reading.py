@@ -121,7 +121,7 @@ def _slices(model: Model, ys: Any, limit: float) -> Iterator[Block]:
     count = len(next(iter(arrays.values())))
     each = sum(math.prod(a.shape[1:]) * max(a.dtype.itemsize, 4) for a in arrays.values())
     size = math.ceil(min(limit / max(each, 1), count))
-    names = list(model._likelihoods())
+    names = list(model.named_likelihoods())
     for first in range(0, count, size):
         parts = [
             np.asarray(as_array(a[first : first + size], data_name(name)))

@@ -45,31 +45,31 @@ class Likelihood:
         if dtype != jax.dtypes.canonicalize_dtype(dtype) and not is_traced(self):
             with jax.enable_x64(True):
                 return np.asarray(self.mean(states))
-        return plain._inverse_link(plain._predictor(jnp.asarray(states, dtype))).astype(dtype)
+        return plain.inverse_link(plain.predictor(jnp.asarray(states, dtype))).astype(dtype)
 
-    def _inverse_link(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         raise ValueError(f"{self!r} has no known mean. Apply your own link to the states.")
 
-    def _predictors(self, columns: int) -> int | None:
+    def predictors(self, columns: int) -> int | None:
         """The length of η for data with this many columns; `None` if any will do."""
         return columns
 
-    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
         """Conditions on the observed values beyond being finite. `name` is the data's."""
         yield from ()
 
-    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+    def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         raise NotImplementedError
 
-    def _predictor(self, states: Array) -> Array:
+    def predictor(self, states: Array) -> Array:
         """η, `(N, P)`."""
         eta = linalg.apply(as_operator(self.matrix, states.shape[1]), states)
         return eta + as_rows(self.offset, eta.shape[1])
 
-    def _predictor_variances(self, cov: Array) -> Array:
+    def predictor_variances(self, cov: Array) -> Array:
         """The variance of each entry of η, given the states' covariance as an operator."""
         return variances(as_operator(self.matrix, cov.shape[1]).astype(cov.dtype), cov)
 
-    def _on_predictor(self, loss: Penalty, mask: Array, states: int, name: str) -> Term:
+    def on_predictor(self, loss: Penalty, mask: Array, states: int, name: str) -> Term:
         matrix = as_operator(self.matrix, states)
         return Term(loss, matrix, as_rows(self.offset, matrix.shape[1]), mask, name, is_data=True)

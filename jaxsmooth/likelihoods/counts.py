@@ -41,22 +41,22 @@ class LogisticLoss(Smooth):
         likely = jnp.where(up, self.successes, self.failures)
         return size, jnp.exp(-size), likely, jnp.where(up, self.failures, self.successes)
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         size, odds, likely, rare = self._parts(r)
         return (likely + rare) * jnp.log1p(odds) + rare * size
 
-    def _slope(self, r: Array) -> Array:
+    def slope(self, r: Array) -> Array:
         _, odds, likely, rare = self._parts(r)
         return jnp.where(r >= self.shift, 1, -1) * (rare - likely * odds) / (1 + odds)
 
-    def _curvature(self, r: Array) -> Array:
+    def curvature(self, r: Array) -> Array:
         _, odds, likely, rare = self._parts(r)
         return (likely + rare) * odds / (1 + odds) ** 2
 
-    def _excess(self, r: Array) -> Array:
-        return jnp.maximum(self._losses(r) - self.least, 0)
+    def excess(self, r: Array) -> Array:
+        return jnp.maximum(self.losses(r) - self.least, 0)
 
-    def _guess(self, r: Array) -> Array:
+    def guess(self, r: Array) -> Array:
         return self.shift + jnp.log((self.successes + 0.5) / (self.failures + 0.5))
 
 
@@ -67,23 +67,23 @@ class PoissonLoss(Smooth):
     counts: Array
     exposure: Array
 
-    def _losses(self, r: Array) -> Array:
-        return self._curvature(r) - self.counts * r
+    def losses(self, r: Array) -> Array:
+        return self.curvature(r) - self.counts * r
 
-    def _slope(self, r: Array) -> Array:
-        return self._curvature(r) - self.counts
+    def slope(self, r: Array) -> Array:
+        return self.curvature(r) - self.counts
 
-    def _curvature(self, r: Array) -> Array:
+    def curvature(self, r: Array) -> Array:
         return self.exposure * jnp.exp(jnp.where(self.exposure > 0, r, 0))
 
-    def _excess(self, r: Array) -> Array:
+    def excess(self, r: Array) -> Array:
         # Half the deviance, in a form that does not cancel when the counts are large.
         distance = r - jnp.log(linalg.divide(self.counts, self.exposure, 1.0))
         return jnp.where(
-            self.counts > 0, self.counts * (jnp.expm1(distance) - distance), self._curvature(r)
+            self.counts > 0, self.counts * (jnp.expm1(distance) - distance), self.curvature(r)
         )
 
-    def _guess(self, r: Array) -> Array:
+    def guess(self, r: Array) -> Array:
         return jnp.log(linalg.divide(self.counts + 0.5, self.exposure, 1.0))
 
 
@@ -95,14 +95,14 @@ def at_least_zero(data: Data, name: str) -> Requirement:
 class Bernoulli(Likelihood):
     """Outcomes 0 or 1, with P(1) = sigmoid(η). The loss is log(1 + exp η) − y η."""
 
-    def _inverse_link(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         return sigmoid(eta)
 
-    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+    def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         loss = LogisticLoss(data.values, 1 - data.values)
-        return (self._on_predictor(loss, data.observed, states, name),)
+        return (self.on_predictor(loss, data.observed, states, name),)
 
-    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
         y = data.values
         yield Requirement(name, "Bernoulli outcomes, so between 0 and 1", (y >= 0) & (y <= 1), y)
 
@@ -116,14 +116,14 @@ class Binomial(Likelihood):
 
     trials: Numeric = number("nonnegative")
 
-    def _inverse_link(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         return entries(self.trials) * sigmoid(eta)
 
-    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+    def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         loss = LogisticLoss(data.values, entries(self.trials) - data.values)
-        return (self._on_predictor(loss, data.observed, states, name),)
+        return (self.on_predictor(loss, data.observed, states, name),)
 
-    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
         y = data.values
         possible = (y >= 0) & (y <= entries(self.trials))
         yield Requirement(name, "successes, so between 0 and the number of trials", possible, y)
@@ -138,14 +138,14 @@ class Poisson(Likelihood):
 
     exposure: Numeric = number("positive", default=1.0)
 
-    def _inverse_link(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         return entries(self.exposure) * jnp.exp(eta)
 
-    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+    def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         loss = PoissonLoss(data.values, jnp.asarray(entries(self.exposure)))
-        return (self._on_predictor(loss, data.observed, states, name),)
+        return (self.on_predictor(loss, data.observed, states, name),)
 
-    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
         yield at_least_zero(data, name)
 
 
@@ -158,13 +158,13 @@ class NegativeBinomial(Likelihood):
 
     dispersion: Numeric = number("positive")
 
-    def _inverse_link(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         return jnp.exp(eta)
 
-    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+    def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         dispersion = jnp.asarray(entries(self.dispersion))
         loss = LogisticLoss(data.values, dispersion, jnp.log(dispersion))
-        return (self._on_predictor(loss, data.observed, states, name),)
+        return (self.on_predictor(loss, data.observed, states, name),)
 
-    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
         yield at_least_zero(data, name)

@@ -37,19 +37,19 @@ class Custom(Likelihood):
                 f"Custom.loss must be a function of (eta, y), but got {self.loss!r:.60}."
             )
 
-    def _predictors(self, columns: int) -> int | None:
+    def predictors(self, columns: int) -> int | None:
         return columns if self.elementwise else None
 
-    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+    def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         observed = data.observed if self.elementwise else jnp.all(data.observed, 1, keepdims=True)
         # The loss may be undefined at zero, so a missing entry borrows its channel's first value.
         first = jnp.take_along_axis(data.values, jnp.argmax(data.observed, axis=0)[None], axis=0)
         first = jnp.where(jnp.any(data.observed, axis=0), first, 1)
         kind = _EntryLoss if self.elementwise else _StepLoss
         loss = kind(jnp.where(observed, data.values, first), self.params, self.loss)
-        return (self._on_predictor(loss, observed, states, name),)
+        return (self.on_predictor(loss, observed, states, name),)
 
-    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
         if not self.elementwise:
             whole = data.observed == data.observed[:, :1]
             rule = "missing in whole steps only, for a Custom likelihood with elementwise=False"
@@ -67,17 +67,17 @@ class _UserLoss(Smooth):
             raise ValueError(f"Custom.loss must return a scalar, not shape {jnp.shape(value)}.")
         return jnp.reshape(value, ()).astype(eta.dtype)
 
-    def _guess(self, r: Array) -> Array:
+    def guess(self, r: Array) -> Array:
         """A prox step from zero, long enough to reach the data."""
-        reach, slope = 1 + jnp.abs(self.values), jnp.abs(self._slope(r))
-        if self._coupling == "state":
+        reach, slope = 1 + jnp.abs(self.values), jnp.abs(self.slope(r))
+        if self.coupling == "state":
             reach, slope = linalg.norm(reach, axis=1), linalg.norm(slope, axis=1)
         return self.prox(r, linalg.divide(3 * reach, slope, 1.0))
 
-    def _excess(self, r: Array) -> Array:
+    def excess(self, r: Array) -> Array:
         """The least value is unknown: take what a Newton step would gain, if less than the loss."""
-        losses = jnp.abs(self._losses(r))
-        gain = linalg.divide(self._slope(r) ** 2, 2 * linalg.diagonal(self._curvature(r)), jnp.inf)
+        losses = jnp.abs(self.losses(r))
+        gain = linalg.divide(self.slope(r) ** 2, 2 * linalg.diagonal(self.curvature(r)), jnp.inf)
         if gain.shape != losses.shape:
             gain = jnp.sum(gain, axis=1, keepdims=True)
         return jnp.minimum(losses, jnp.abs(gain))
@@ -89,7 +89,7 @@ class _EntryLoss(_UserLoss):
     params: Any
     loss: Callable[..., Array] = static()
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         return jax.vmap(jax.vmap(self._one))(r, self.values)
 
 
@@ -99,5 +99,5 @@ class _StepLoss(_UserLoss, SmoothSteps):
     params: Any
     loss: Callable[..., Array] = static()
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         return jax.vmap(self._one)(r, self.values)[:, None]

@@ -46,13 +46,13 @@ class Fourier(Likelihood):
     def __repr__(self) -> str:
         return f"Fourier({len(self.frequencies)} frequencies)"
 
-    def _predictors(self, columns: int) -> int:
+    def predictors(self, columns: int) -> int:
         return 2 * len(self.frequencies)
 
-    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
         yield Requirement(name, "observed at least once", jnp.any(data.observed), None)
 
-    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+    def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         if step_shape(self.cov):
             raise ValueError(f"{name}.cov must be a scalar, or a PerStep with one for each window.")
         (length, width), dtype = data.values.shape, data.values.dtype
@@ -94,7 +94,7 @@ class _Misfit(Penalty):
     gapped: Array
 
     @property
-    def _coupling(self) -> Coupling:
+    def coupling(self) -> Coupling:
         return "state"
 
     def __repr__(self) -> str:

@@ -39,10 +39,10 @@ class Residual(Likelihood):
     penalty: Penalty
     _singular: bool
 
-    def _inverse_link(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         return eta
 
-    def _whiten(self, data: Data, states: int) -> Whitened:
+    def whiten(self, data: Data, states: int) -> Whitened:
         size = data.values.shape[1]
         cov = as_operator(self.cov, size)
         if not linalg.is_diagonal(cov):
@@ -59,14 +59,14 @@ class Residual(Likelihood):
             data.observed & exact,
         )
 
-    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
-        _, matrix, offset, noisy, exact = self._whiten(data, states)
+    def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+        _, matrix, offset, noisy, exact = self.whiten(data, states)
         term = Term(self.penalty, matrix, offset, noisy, name, is_data=True)
         if not self._singular:
             return (term,)
         return term, Term(Box(0.0, 0.0), matrix, offset, exact, f"{name}.exact", is_data=True)
 
-    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
         if not self._singular:
             pivots = linalg.diagonal(linalg.cholesky(as_operator(self.cov, data.values.shape[1])))
             rule = "positive definite, unless it is a concrete array when the likelihood is built"

@@ -31,13 +31,13 @@ class PointProcess(Likelihood):
     dt: Numeric = number("positive", default=1.0)
     history: Numeric = number("real", default=None)
 
-    def _predictors(self, columns: int) -> int:
+    def predictors(self, columns: int) -> int:
         return 1
 
-    def _inverse_link(self, eta: Array) -> Array:
+    def inverse_link(self, eta: Array) -> Array:
         return self.dt * jnp.exp(eta)
 
-    def _history_effect(self, spikes: Array) -> Array:
+    def history_effect(self, spikes: Array) -> Array:
         """What earlier spikes add to the log rate of each bin."""
         if self.history is None or jnp.size(self.history) == 0:
             return jnp.zeros_like(spikes)
@@ -56,11 +56,11 @@ class PointProcess(Likelihood):
         )
         return effect[:, 0, :-1].reshape(spikes.shape)
 
-    def _terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
-        widths = jnp.where(data.observed, self.dt * jnp.exp(self._history_effect(data.values)), 0)
+    def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+        widths = jnp.where(data.observed, self.dt * jnp.exp(self.history_effect(data.values)), 0)
         loss = PoissonLoss(*(jnp.sum(a, axis=1, keepdims=True) for a in (data.values, widths)))
         observed = jnp.any(data.observed, axis=1, keepdims=True)
-        return (self._on_predictor(loss, observed, states, name),)
+        return (self.on_predictor(loss, observed, states, name),)
 
-    def _requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
         yield at_least_zero(data, name)

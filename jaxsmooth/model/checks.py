@@ -64,16 +64,16 @@ def _requirements(model: Model, data: dict[str, Data], solver: Any) -> Iterator[
     """Everything asked of a model, its data and the solver."""
     states = state_size(model, data)
     yield from _in_domain(model)
-    for name, penalty in model.dynamics._penalties().items():
-        yield from penalty._requirements(name.replace("dynamics", "dynamics.penalty"))
+    for name, penalty in model.dynamics.named_penalties().items():
+        yield from penalty.requirements(name.replace("dynamics", "dynamics.penalty"))
     for i, prior in enumerate(model.priors):
-        yield from prior.penalty._requirements(f"priors[{i}].penalty")
-    for name, likelihood in model._likelihoods().items():
+        yield from prior.penalty.requirements(f"priors[{i}].penalty")
+    for name, likelihood in model.named_likelihoods().items():
         y = data[name].values
         yield Requirement(data_name(name), "finite, or NaN where missing", jnp.isfinite(y), y)
-        yield from likelihood._requirements(data[name], data_name(name))
+        yield from likelihood.requirements(data[name], data_name(name))
         if isinstance(likelihood, Residual):
-            yield from likelihood.penalty._requirements(f"{name}.penalty")
+            yield from likelihood.penalty.requirements(f"{name}.penalty")
     yield from correlated.requirements(model, data, states)
     yield from _in_domain(solver, "solver")
 

@@ -22,7 +22,7 @@ from jaxsmooth.penalties.base import Requirement
 def correlated_likelihoods(model: Model) -> dict[str, Gaussian]:
     found = {
         name: likelihood
-        for name, likelihood in model._likelihoods().items()
+        for name, likelihood in model.named_likelihoods().items()
         if isinstance(likelihood, Gaussian) and likelihood.cross_cov is not None
     }
     if found and not isinstance(model.dynamics.penalty, Quadratic):
@@ -66,7 +66,7 @@ def regressions(
 ) -> Iterator[tuple[Array, Whitened]]:
     """Each likelihood's U, indexed by the step that the noise leads into."""
     for name, likelihood in correlated_likelihoods(model).items():
-        whitened = likelihood._whiten(data[name], states)
+        whitened = likelihood.whiten(data[name], states)
         cross = as_operator(likelihood.cross_cov, data[name].values.shape[1])
         gain = linalg.matmul(cross, linalg.transpose(whitened.whitener))
         yield linalg.previous(linalg.matmul(gain, whitened.noisy.astype(gain.dtype))), whitened

@@ -112,7 +112,7 @@ def _by_likelihood(model: Model, y: Any, name: str) -> dict[str, Any]:
         raise TypeError(f"{name} must be a dict with the likelihoods' keys, {keys}.")
     if set(y.keys()) != set(keys):
         raise ValueError(f"{name} has keys {list(y.keys())}, but the likelihoods have {keys}.")
-    return dict(zip(model._likelihoods(), (y[key] for key in keys), strict=True))
+    return dict(zip(model.named_likelihoods(), (y[key] for key in keys), strict=True))
 
 
 def _series(y: Any, observed: Any, dtype: np.dtype, name: str) -> Any:

@@ -70,7 +70,7 @@ class Dynamics:
             penalty = tuple(as_penalty(p, "each of Dynamics.penalty") for p in self.penalty)
         object.__setattr__(self, "penalty", penalty)
 
-    def _penalties(self) -> dict[str, Penalty]:
+    def named_penalties(self) -> dict[str, Penalty]:
         """The penalties, by the names of their terms."""
         if isinstance(self.penalty, tuple):
             return {f"dynamics[{i}]": penalty for i, penalty in enumerate(self.penalty)}
@@ -115,7 +115,7 @@ class Model:
             raise TypeError(f"Model.dynamics must be a Dynamics, but got {self.dynamics!r:.60}.")
         if isinstance(self.likelihood, Mapping):
             object.__setattr__(self, "likelihood", dict(self.likelihood))
-        each = self._likelihoods().values()
+        each = self.named_likelihoods().values()
         if not each or not all(isinstance(likelihood, Likelihood) for likelihood in each):
             raise TypeError(
                 "Model.likelihood must be an instance from jaxsmooth.likelihoods, or a dict of "
@@ -129,14 +129,14 @@ class Model:
             )
         object.__setattr__(self, "priors", priors)
 
-    def _likelihoods(self) -> dict[str, Likelihood]:
+    def named_likelihoods(self) -> dict[str, Likelihood]:
         """The likelihoods, by the names of their terms."""
         if isinstance(self.likelihood, dict):
             return {f"likelihood[{key!r}]": self.likelihood[key] for key in sorted(self.likelihood)}
         return {"likelihood": self.likelihood}
 
     def __repr__(self) -> str:
-        parts = {"dynamics": self.dynamics, **self._likelihoods()}
+        parts = {"dynamics": self.dynamics, **self.named_likelihoods()}
         parts |= {f"priors[{i}]": prior for i, prior in enumerate(self.priors)}
         return "Model(\n" + "".join(f"  {name}={part!r},\n" for name, part in parts.items()) + ")"
 

@@ -25,8 +25,8 @@ def lower(model: Model, data: dict[str, Data], steps: Array | None = None) -> Pr
     """
     states = state_size(model, data)
     chain, drift, terms = _dynamics(model, data, states)
-    for name, likelihood in model._likelihoods().items():
-        terms += likelihood._terms(data[name], states, name)
+    for name, likelihood in model.named_likelihoods().items():
+        terms += likelihood.terms(data[name], states, name)
     priors = {f"priors[{i}]": prior for i, prior in enumerate(model.priors)}
     for name, prior in priors.items():
         if not prior.differences:
@@ -37,7 +37,7 @@ def lower(model: Model, data: dict[str, Data], steps: Array | None = None) -> Pr
         if prior.differences:
             problem = _with_differences(problem, prior, name)
     problem = problem if steps is None else _cut(problem, steps)
-    regression = any(is_per_step(each.matrix) for each in model._likelihoods().values())
+    regression = any(is_per_step(each.matrix) for each in model.named_likelihoods().values())
     return dataclasses.replace(problem, settles=not regression)
 
 
@@ -63,7 +63,7 @@ def _dynamics(
     dynamics, initial = model.dynamics, model.dynamics.initial
     length = len(next(iter(data.values())).values)
     transition, drift = as_operator(dynamics.transition, states), as_rows(dynamics.drift, states)
-    penalties = dynamics._penalties()
+    penalties = dynamics.named_penalties()
     if correlated.correlated_likelihoods(model):
         transition, drift, gain = correlated.decorrelate(model, data, states, transition, drift)
         penalties = {"dynamics": Quadratic()}

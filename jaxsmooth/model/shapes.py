@@ -33,7 +33,7 @@ def state_size(model: Model, data: dict[str, Data]) -> int:
     count, source = next(stated_sizes(model, shapes), (1, "the data"))
     states = Size(count, f"the state has {count} components (from {source})")
     _check_dynamics(model, states)
-    for name, likelihood in model._likelihoods().items():
+    for name, likelihood in model.named_likelihoods().items():
         _check_likelihood(likelihood, name, shapes[name], states)
     for i, prior in enumerate(model.priors):
         rows = _check_matrix(prior.matrix, f"priors[{i}].matrix", states)
@@ -59,9 +59,9 @@ def warn_if_transposed(model: Model, series: dict[str, Any], stacklevel: int) ->
     """A model of scalars fits data of any width, so no shape check would catch time running across."""
     if any(channel_shapes(model)):
         return  # the model states a width, which the checks hold the data to
-    for name, likelihood in model._likelihoods().items():
+    for name, likelihood in model.named_likelihoods().items():
         source, (length, width) = data_name(name), series[name].shape
-        each_a_state = likelihood._predictors(width + 1) == width + 1
+        each_a_state = likelihood.predictors(width + 1) == width + 1
         if each_a_state and width >= max(_SUSPECT_WIDTH, 4 * length):
             warnings.warn(
                 f"{source} has shape {(length, width)}, which is {length} step(s) of {width} states. "
@@ -81,7 +81,7 @@ def _length(shapes: dict[str, tuple[int, ...]]) -> int:
 
 def stated_sizes(model: Model, shapes: dict[str, tuple[int, ...]]) -> Iterator[tuple[int, str]]:
     """Every field that states K, the most telling first."""
-    dynamics, likelihoods = model.dynamics, model._likelihoods()
+    dynamics, likelihoods = model.dynamics, model.named_likelihoods()
     rows = {
         f"dynamics.{n}": getattr(dynamics, n) for n in ("transition", "noise_cov", "noise_gain")
     }
@@ -91,7 +91,7 @@ def stated_sizes(model: Model, shapes: dict[str, tuple[int, ...]]) -> Iterator[t
             if value is not None and step_shape(value):
                 yield step_shape(value)[axis], name
     for name, likelihood in likelihoods.items():
-        yield likelihood._predictors(shapes[name][1]) or shapes[name][1], data_name(name)
+        yield likelihood.predictors(shapes[name][1]) or shapes[name][1], data_name(name)
 
 
 def _check_dynamics(model: Model, states: Size) -> None:
@@ -106,7 +106,7 @@ def _check_dynamics(model: Model, states: Size) -> None:
             raise _mismatch(dynamics.noise_gain, "dynamics.noise_gain", states)
         noises = shape[-1]
     innovations = Size(noises, f"there are {noises} innovations at each step")
-    for name, penalty in dynamics._penalties().items():
+    for name, penalty in dynamics.named_penalties().items():
         _check_penalty(penalty, name.replace("dynamics", "dynamics.penalty"), innovations)
     for name, value, _ in number_fields(initial, "dynamics.initial"):
         if isinstance(value, PerStep):
@@ -121,7 +121,7 @@ def _check_dynamics(model: Model, states: Size) -> None:
 def _check_likelihood(likelihood: Likelihood, name: str, shape: Any, states: Size) -> None:
     rows = _check_matrix(likelihood.matrix, f"{name}.matrix", states)
     channels = Size(rows, f"the model predicts {rows} value(s) at each step")
-    if likelihood._predictors(shape[1]) not in (None, rows):
+    if likelihood.predictors(shape[1]) not in (None, rows):
         if shape[0] == rows:
             advice = "Time is the leading axis: transpose the data."
         elif len(step_shape(likelihood.matrix)) < 2:
@@ -155,9 +155,9 @@ def _check_likelihood(likelihood: Likelihood, name: str, shape: Any, states: Siz
 
 def _check_penalty(penalty: Penalty, name: str, size: Size) -> None:
     for field, value, _ in number_fields(penalty, name):
-        if isinstance(value, PerStep) and penalty._coupling in ("time", "all"):
+        if isinstance(value, PerStep) and penalty.coupling in ("time", "all"):
             raise ValueError(f"{field} cannot be a PerStep: the penalty ties all steps together.")
-        if penalty._coupling in ("state", "all"):
+        if penalty.coupling in ("state", "all"):
             _check_vector(value, field, Size(1, "the penalty takes one value for all components"))
         _check_vector(value, field, size)
 

@@ -95,14 +95,14 @@ def _parabola(
     slope = jnp.where(solved, dual, 0)
     reach = jnp.where(solved, jnp.abs(point) + _CORNER * scale.size, scale.size)
     if isinstance(function, Smooth):
-        curvature = function._newton_weight(point)
-    elif function._is_constraint:
+        curvature = function.newton_weight(point)
+    elif function.is_constraint:
         rho = iterate.rho[term.name]
         pushed = point + slope / rho
         curvature = jnp.where(term.prox(pushed, 1 / rho) != pushed, scale.curvature / _CORNER**2, 0)
     elif isinstance(function, Separable):
         # A secant, as in reweighted least squares: the true curvature is zero or infinite.
-        rise = function._losses(reach) + function._losses(-reach) - 2 * function._losses(0 * reach)
+        rise = function.losses(reach) + function.losses(-reach) - 2 * function.losses(0 * reach)
         curvature = rise / reach**2
     else:
         secant = linalg.norm(slope, axis=1) / linalg.norm(reach, axis=1)

@@ -16,9 +16,9 @@ from jaxsmooth.solvers import memory
 
 def check_markov(model: Model, sample: dict[str, Any]) -> None:
     """Refuse whatever ties a step to more than its neighbours. `sample` has one step."""
-    penalties = dict(model.dynamics._penalties())
+    penalties = dict(model.dynamics.named_penalties())
     penalties |= {f"priors[{i}]": prior.penalty for i, prior in enumerate(model.priors)}
-    for name, likelihood in model._likelihoods().items():
+    for name, likelihood in model.named_likelihoods().items():
         if isinstance(likelihood, Residual):
             penalties[name] = likelihood.penalty
         recalls = isinstance(likelihood, PointProcess) and likelihood.history is not None
@@ -28,7 +28,7 @@ def check_markov(model: Model, sample: dict[str, Any]) -> None:
                 "history's effect on each bin as offset=PerStep([effect])."
             )
     for name, penalty in penalties.items():
-        if penalty._coupling in ("time", "all"):
+        if penalty.coupling in ("time", "all"):
             raise ValueError(
                 f"The penalty {penalty!r} of {name} may couple all times, so no step can ever "
                 "leave the window. Use smooth on the whole series, or a built-in penalty of single "

@@ -64,11 +64,11 @@ class Penalty:
     """A function of an `(N, D)` array, with its proximal operator."""
 
     @property
-    def _coupling(self) -> Coupling:
+    def coupling(self) -> Coupling:
         """`prox` takes a `step` that differs between entries only where they are not coupled."""
         return "all"
 
-    _is_constraint: ClassVar[bool] = False
+    is_constraint: ClassVar[bool] = False
 
     def value(self, r: Array) -> Array:
         """The penalty of `r`; infinite if `r` breaks a constraint."""
@@ -78,11 +78,11 @@ class Penalty:
         """The z that minimises `step * value(z) + ½‖z − r‖²`."""
         raise NotImplementedError
 
-    def _pieces(self) -> tuple[Piece, ...] | None:
+    def pieces(self) -> tuple[Piece, ...] | None:
         """The function as a sum that the interior-point method can take, if it is one."""
         return None
 
-    def _requirements(self, name: str) -> Iterator[Requirement]:
+    def requirements(self, name: str) -> Iterator[Requirement]:
         """Conditions on the parameters beyond each one's own domain."""
         yield from ()
 
@@ -91,18 +91,18 @@ class Separable(Penalty):
     """A sum of losses, one for each entry, or one for each step if coupled over the "state"."""
 
     @property
-    def _coupling(self) -> Coupling:
+    def coupling(self) -> Coupling:
         return "none"
 
     def value(self, r: Array) -> Array:
-        return jnp.sum(self._losses(jnp.asarray(r)))
+        return jnp.sum(self.losses(jnp.asarray(r)))
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         raise NotImplementedError
 
-    def _excess(self, r: Array) -> Array:
+    def excess(self, r: Array) -> Array:
         """The losses above their least possible values: the yardstick of relative tolerances."""
-        return self._losses(r)
+        return self.losses(r)
 
 
 def soft_threshold(r: Array, threshold: Numeric) -> Array:

@@ -22,12 +22,12 @@ from jaxsmooth.penalties.base import (
 
 
 class _Constraint(Separable):
-    _is_constraint: ClassVar[bool] = True
+    is_constraint: ClassVar[bool] = True
 
     def _contains(self, r: Array) -> Array:
         raise NotImplementedError
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         return jnp.where(self._contains(r), 0, jnp.inf).astype(jnp.result_type(r, float))
 
 
@@ -54,11 +54,11 @@ class Box(_Constraint):
     def prox(self, r: Array, step: Numeric) -> Array:
         return jnp.clip(r, *self._bounds())
 
-    def _pieces(self) -> tuple[Piece, ...]:
+    def pieces(self) -> tuple[Piece, ...]:
         sides = ((self.lower, -1.0), (self.upper, 1.0))
         return tuple(Wall(entries(bound), sign) for bound, sign in sides if bound is not None)
 
-    def _requirements(self, name: str) -> Iterator[Requirement]:
+    def requirements(self, name: str) -> Iterator[Requirement]:
         lower, upper = self._bounds()
         ordered = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
         yield Requirement(f"{name}.lower", f"at most {name}.upper, and below inf", ordered, lower)
@@ -76,7 +76,7 @@ class LInfBall(_Constraint):
     def prox(self, r: Array, step: Numeric) -> Array:
         return jnp.clip(r, -entries(self.radius), entries(self.radius))
 
-    def _pieces(self) -> tuple[Piece, ...]:
+    def pieces(self) -> tuple[Piece, ...]:
         return Wall(-entries(self.radius), -1.0), Wall(entries(self.radius), 1.0)
 
 
@@ -84,7 +84,7 @@ class _Ball(_Constraint):
     radius: Numeric
 
     @property
-    def _coupling(self) -> Coupling:
+    def coupling(self) -> Coupling:
         return "state"
 
     def _holds(self, norm: Array) -> Array:
@@ -105,7 +105,7 @@ class L2Ball(_Ball):
         radius = entries(self.radius)
         return r * (radius / jnp.maximum(linalg.norm(r, axis=-1), radius))
 
-    def _pieces(self) -> tuple[Piece, ...]:
+    def pieces(self) -> tuple[Piece, ...]:
         return (Sphere(entries(self.radius)),)
 
 
@@ -136,5 +136,5 @@ class L1Ball(_Ball):
             level > 0, shrunk * lax.stop_gradient(radius / jnp.maximum(norm, radius)), r
         )
 
-    def _pieces(self) -> tuple[Piece, ...]:
+    def pieces(self) -> tuple[Piece, ...]:
         return (Diamond(entries(self.radius)),)

@@ -20,7 +20,7 @@ class PairedGroupL2(Penalty):
     beta: Numeric = number("nonnegative", default=1.0)
 
     @property
-    def _coupling(self) -> Coupling:
+    def coupling(self) -> Coupling:
         return "time"
 
     def value(self, r: Array) -> Array:

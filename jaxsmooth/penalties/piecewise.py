@@ -14,13 +14,13 @@ class Quadratic(Separable):
 
     beta: Numeric = number("nonnegative", default=1.0)
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         return entries(self.beta) * r * r / 2
 
     def prox(self, r: Array, step: Numeric) -> Array:
         return r / (1 + step * entries(self.beta))
 
-    def _pieces(self) -> tuple[Piece, ...]:
+    def pieces(self) -> tuple[Piece, ...]:
         return (Square(entries(self.beta)),)
 
 
@@ -30,13 +30,13 @@ class L1(Separable):
 
     beta: Numeric = number("nonnegative", default=1.0)
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         return entries(self.beta) * jnp.abs(r)
 
     def prox(self, r: Array, step: Numeric) -> Array:
         return soft_threshold(r, step * entries(self.beta))
 
-    def _pieces(self) -> tuple[Piece, ...]:
+    def pieces(self) -> tuple[Piece, ...]:
         return (Hinge(entries(self.beta), -1.0, 1.0),)
 
 
@@ -51,7 +51,7 @@ class ElasticNet(Separable):
         beta, ratio = entries(self.beta), entries(self.l1_ratio)
         return beta * ratio, beta * (1 - ratio)
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         linear, square = self._weights()
         return linear * jnp.abs(r) + square * r * r / 2
 
@@ -59,7 +59,7 @@ class ElasticNet(Separable):
         linear, square = self._weights()
         return soft_threshold(r, step * linear) / (1 + step * square)
 
-    def _pieces(self) -> tuple[Piece, ...]:
+    def pieces(self) -> tuple[Piece, ...]:
         linear, square = self._weights()
         return Hinge(linear, -1.0, 1.0), Square(square)
 
@@ -67,12 +67,12 @@ class ElasticNet(Separable):
 class _Rounded(Separable):
     """A sum of hinges with positive softness, at most one of which is nonzero at any r."""
 
-    def _pieces(self) -> tuple[Hinge, ...]:
+    def pieces(self) -> tuple[Hinge, ...]:
         raise NotImplementedError
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         total = jnp.zeros_like(r)
-        for weight, lower, upper, centre, softness in self._pieces():
+        for weight, lower, upper, centre, softness in self.pieces():
             slope = jnp.clip((r - centre) / softness, lower, upper)
             total += weight * slope * (r - centre - softness * slope / 2)
         return total
@@ -80,7 +80,7 @@ class _Rounded(Separable):
     def prox(self, r: Array, step: Numeric) -> Array:
         return r - sum(
             step * weight * jnp.clip((r - centre) / (softness + step * weight), lower, upper)
-            for weight, lower, upper, centre, softness in self._pieces()
+            for weight, lower, upper, centre, softness in self.pieces()
         )
 
 
@@ -91,7 +91,7 @@ class Huber(_Rounded):
     kappa: Numeric = number("positive", default=1.0)
     beta: Numeric = number("nonnegative", default=1.0)
 
-    def _pieces(self) -> tuple[Hinge, ...]:
+    def pieces(self) -> tuple[Hinge, ...]:
         kappa = entries(self.kappa)
         return (Hinge(entries(self.beta), -kappa, kappa, softness=1.0),)
 
@@ -104,7 +104,7 @@ class SmoothInsensitive(_Rounded):
     kappa: Numeric = number("positive", default=1.0)
     beta: Numeric = number("nonnegative", default=1.0)
 
-    def _pieces(self) -> tuple[Hinge, ...]:
+    def pieces(self) -> tuple[Hinge, ...]:
         epsilon, kappa, beta = map(entries, (self.epsilon, self.kappa, self.beta))
         return Hinge(beta, 0.0, kappa, epsilon, 1.0), Hinge(beta, -kappa, 0.0, -epsilon, 1.0)
 
@@ -117,7 +117,7 @@ class QuantileHuber(_Rounded):
     kappa: Numeric = number("positive", default=1.0)
     beta: Numeric = number("nonnegative", default=1.0)
 
-    def _pieces(self) -> tuple[Hinge, ...]:
+    def pieces(self) -> tuple[Hinge, ...]:
         tau = entries(self.tau)
         return (Hinge(entries(self.beta), tau - 1, tau, softness=entries(self.kappa)),)
 
@@ -129,7 +129,7 @@ class Quantile(Separable):
     tau: Numeric = number("open_fraction", default=0.5)
     beta: Numeric = number("nonnegative", default=1.0)
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         tau = entries(self.tau)
         return entries(self.beta) * jnp.maximum(tau * r, (tau - 1) * r)
 
@@ -137,7 +137,7 @@ class Quantile(Separable):
         tau, reach = entries(self.tau), step * entries(self.beta)
         return r - jnp.clip(r, reach * (tau - 1), reach * tau)
 
-    def _pieces(self) -> tuple[Piece, ...]:
+    def pieces(self) -> tuple[Piece, ...]:
         tau = entries(self.tau)
         return (Hinge(entries(self.beta), tau - 1, tau),)
 
@@ -149,13 +149,13 @@ class Vapnik(Separable):
     epsilon: Numeric = number("nonnegative", default=1.0)
     beta: Numeric = number("nonnegative", default=1.0)
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         return entries(self.beta) * jnp.maximum(jnp.abs(r) - entries(self.epsilon), 0)
 
     def prox(self, r: Array, step: Numeric) -> Array:
         inside = r - soft_threshold(r, entries(self.epsilon))
         return inside + soft_threshold(r - inside, step * entries(self.beta))
 
-    def _pieces(self) -> tuple[Piece, ...]:
+    def pieces(self) -> tuple[Piece, ...]:
         epsilon, beta = entries(self.epsilon), entries(self.beta)
         return Hinge(beta, 0.0, 1.0, epsilon), Hinge(beta, -1.0, 0.0, -epsilon)

@@ -14,30 +14,30 @@ _MAX_NEWTON_STEPS = 100
 
 
 class Smooth(Separable):
-    """A smooth loss of each entry. Only `_losses` is required; derivatives default to autodiff."""
+    """A smooth loss of each entry. Only `losses` is required; derivatives default to autodiff."""
 
-    def _slope(self, r: Array) -> Array:
+    def slope(self, r: Array) -> Array:
         return jax.grad(self.value)(r)
 
-    def _curvature(self, r: Array) -> Array:
+    def curvature(self, r: Array) -> Array:
         """The second derivative, as an operator."""
-        return jax.jvp(self._slope, (r,), (jnp.ones_like(r),))[1]
+        return jax.jvp(self.slope, (r,), (jnp.ones_like(r),))[1]
 
-    def _newton_weight(self, r: Array) -> Array:
+    def newton_weight(self, r: Array) -> Array:
         """The curvature to take Newton steps with; never negative."""
-        return jnp.maximum(self._curvature(r), 0)
+        return jnp.maximum(self.curvature(r), 0)
 
-    def _guess(self, r: Array) -> Array:
+    def guess(self, r: Array) -> Array:
         """A finite point of `r`'s shape near the minimum, to start solvers from."""
         return jnp.zeros_like(r)
 
     def prox(self, r: Array, step: Numeric) -> Array:
-        return self._prox_from(r, r, step)
+        return self.prox_from(r, r, step)
 
-    def _prox_from(self, start: Array, r: Array, step: Numeric) -> Array:
+    def prox_from(self, start: Array, r: Array, step: Numeric) -> Array:
         """`prox`, searched for from `start`. It is differentiated at the root, not step by step."""
         return lax.custom_root(
-            lambda z: z - r + step * self._slope(z),
+            lambda z: z - r + step * self.slope(z),
             start,
             _increasing_root,
             lambda linear, b: b / linear(jnp.ones_like(b)),
@@ -45,21 +45,21 @@ class Smooth(Separable):
 
 
 class SmoothSteps(Smooth):
-    """A smooth loss of each step's whole vector: `_losses` is `(N, 1)`, the curvature dense."""
+    """A smooth loss of each step's whole vector: `losses` is `(N, 1)`, the curvature dense."""
 
     @property
-    def _coupling(self) -> Coupling:
+    def coupling(self) -> Coupling:
         return "state"
 
-    def _curvature(self, r: Array) -> Array:
-        return step_jacobians(jax.linearize(self._slope, r)[1], r)
+    def curvature(self, r: Array) -> Array:
+        return step_jacobians(jax.linearize(self.slope, r)[1], r)
 
-    def _newton_weight(self, r: Array) -> Array:
-        return self._curvature(r)
+    def newton_weight(self, r: Array) -> Array:
+        return self.curvature(r)
 
-    def _prox_from(self, start: Array, r: Array, step: Numeric) -> Array:
+    def prox_from(self, start: Array, r: Array, step: Numeric) -> Array:
         return lax.custom_root(
-            lambda z: z - r + step * self._slope(z),
+            lambda z: z - r + step * self.slope(z),
             start,
             _monotone_root,
             lambda linear, b: linalg.apply(linalg.inverse(step_jacobians(linear, b)), b),

@@ -29,7 +29,7 @@ class GroupL2(Penalty):
         check_choice(self.over, "GroupL2.over", ("time", "state"))
 
     @property
-    def _coupling(self) -> Coupling:
+    def coupling(self) -> Coupling:
         return self.over
 
     def _norms(self, r: Array) -> Array:

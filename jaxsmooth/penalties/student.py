@@ -23,28 +23,28 @@ class StudentT(Smooth):
     def _height(self) -> Numeric:
         return entries(self.beta) * (entries(self.dof) + 1)
 
-    def _losses(self, r: Array) -> Array:
+    def losses(self, r: Array) -> Array:
         return self._height() / 2 * jnp.log1p(r * r / entries(self.dof))
 
-    def _slope(self, r: Array) -> Array:
+    def slope(self, r: Array) -> Array:
         return self._height() * r / (entries(self.dof) + r * r)
 
-    def _newton_weight(self, r: Array) -> Array:
+    def newton_weight(self, r: Array) -> Array:
         # Where the loss is concave, a share of the curvature of the parabola that majorises it.
-        return jnp.maximum(self._curvature(r), 0.2 * self._height() / (entries(self.dof) + r * r))
+        return jnp.maximum(self.curvature(r), 0.2 * self._height() / (entries(self.dof) + r * r))
 
-    def _concavity(self) -> Array:
+    def concavity(self) -> Array:
         """The most negative curvature. The prox is single-valued for steps below its inverse."""
         return jnp.max(self._height() / (8 * entries(self.dof)))
 
-    def _convex_stand_in(self) -> Huber:
+    def convex_stand_in(self) -> Huber:
         """The Huber penalty with the same curvature at zero and the same greatest slope."""
         dof = entries(self.dof)
         kappa, beta = jnp.sqrt(dof) / 2, self._height() / dof
         return Huber(*(PerStep(a) if jnp.ndim(a) == 2 else a for a in (kappa, beta)))
 
-    def _prox_from(self, start: Array, r: Array, step: Numeric) -> Array:
-        return super()._prox_from(lax.stop_gradient(self._best_root(r, step)), r, step)
+    def prox_from(self, start: Array, r: Array, step: Numeric) -> Array:
+        return super().prox_from(lax.stop_gradient(self._best_root(r, step)), r, step)
 
     def _best_root(self, r: Array, step: Numeric) -> Array:
         """The best real root of (z − r)(ν + z²) + step β (ν + 1) z = 0, by Cardano's formulas."""
@@ -64,6 +64,6 @@ class StudentT(Smooth):
             r / 3 + radius * jnp.where(three, jnp.cos(angle + turn), single)
             for turn in (0, 2 * jnp.pi / 3)
         )
-        cost_a, cost_b = (step * self._losses(z) + (z - r) ** 2 / 2 for z in (a, b))
+        cost_a, cost_b = (step * self.losses(z) + (z - r) ** 2 / 2 for z in (a, b))
         best = jnp.where(cost_a <= cost_b, a, b)
         return jnp.where(jnp.isfinite(best), best, r)

@@ -51,7 +51,7 @@ class Term:
             return a
         if a.ndim == 3:
             return jnp.where(self.mask[:, :, None] & self.mask[:, None, :], a, 0)
-        if a.shape[1] == 1 < self.mask.shape[1] and self.function._coupling == "state":
+        if a.shape[1] == 1 < self.mask.shape[1] and self.function.coupling == "state":
             return jnp.where(jnp.any(self.mask, axis=1, keepdims=True), a, 0)
         return jnp.where(self.mask, a, 0)
 
@@ -64,13 +64,13 @@ class Term:
 
     def value(self, r: Array) -> Array:
         if isinstance(self.function, Separable):
-            return jnp.sum(self.masked(self.function._losses(r)))
+            return jnp.sum(self.masked(self.function.losses(r)))
         rows = r[self._hidden_rows :]
         return self.function.value(rows) if len(rows) else jnp.zeros((), r.dtype)
 
     def finite_value(self, r: Array) -> Array:
         """The value, with any constraint taken as met."""
-        if self.function._is_constraint:
+        if self.function.is_constraint:
             return jnp.zeros((), r.dtype)
         value = self.value(r)
         if isinstance(self.function, UserPenalty):
@@ -80,14 +80,14 @@ class Term:
 
     def excess(self, r: Array) -> Array:
         """The finite value above its least possible, as far as that is known."""
-        if isinstance(self.function, Separable) and not self.function._is_constraint:
-            return total(self.masked(self.function._excess(r)))
+        if isinstance(self.function, Separable) and not self.function.is_constraint:
+            return total(self.masked(self.function.excess(r)))
         return jnp.abs(self.finite_value(r))
 
     def excess_over(self, r: Array, base: Array) -> Array:
         """value(r) − value(base), entry by entry where it can be, to spare the cancellation."""
         if isinstance(self.function, Separable):
-            return total(self.masked(self.function._losses(r) - self.function._losses(base)))
+            return total(self.masked(self.function.losses(r) - self.function.losses(base)))
         return self.value(r) - self.value(base)
 
     def rounding(self, path: Path) -> Array:
@@ -98,7 +98,7 @@ class Term:
     def prox(self, r: Array, step: Numeric, near: Array | None = None) -> Array:
         """The function's prox. An iterative one starts from `near`."""
         if near is not None and isinstance(self.function, Smooth):
-            return self.masked(self.function._prox_from(near, r, step))
+            return self.masked(self.function.prox_from(near, r, step))
         if self._hidden_rows and len(r) > 1:
             return jnp.pad(self.function.prox(r[1:], step), ((1, 0), (0, 0)))
         if isinstance(self.function, Separable) or self._hidden_rows:
@@ -107,7 +107,7 @@ class Term:
 
     def last_corner(self) -> Array | None:
         """For a function that is linear far from zero, how far out it still bends."""
-        pieces = self.function._pieces() or ()
+        pieces = self.function.pieces() or ()
         hinges = [piece for piece in pieces if isinstance(piece, Hinge)]
         if not hinges or len(hinges) < len(pieces):
             return None
@@ -117,6 +117,4 @@ class Term:
     def guess(self, length: int) -> Array:
         """Where the function alone would put its argument."""
         zero = jnp.zeros((length, self.size), self.matrix.dtype)
-        return (
-            self.masked(self.function._guess(zero)) if isinstance(self.function, Smooth) else zero
-        )
+        return self.masked(self.function.guess(zero)) if isinstance(self.function, Smooth) else zero

@@ -112,11 +112,11 @@ class Uncertainty:
         """Bounds on the likelihood's mean, each `(N, P)`."""
         plain = without_free(likelihood, "likelihood")
         if self._draws is None:
-            variances = plain._predictor_variances(self.cov)
-            bounds = entry.normal_interval(plain._predictor(self.states), variances, level)
+            variances = plain.predictor_variances(self.cov)
+            bounds = entry.normal_interval(plain.predictor(self.states), variances, level)
         else:
-            bounds = entry.empirical_interval(jax.vmap(plain._predictor)(self._draws), level, 0)
-        return [plain._inverse_link(bound) for bound in bounds]
+            bounds = entry.empirical_interval(jax.vmap(plain.predictor)(self._draws), level, 0)
+        return [plain.inverse_link(bound) for bound in bounds]
 
     def _covariance(self, lag: int) -> Array:
         if self._operators is not None:

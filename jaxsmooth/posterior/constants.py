@@ -32,7 +32,7 @@ def left_out(model: Model, data: dict[str, Data], problem: Problem) -> Array:
     """
     terms = on_innovations(problem)
     total = log_normaliser([term.function for term in terms], presence(terms[0], problem.length))
-    for name, likelihood in model._likelihoods().items():
+    for name, likelihood in model.named_likelihoods().items():
         total += of_likelihood(likelihood, data[name], problem.visible)
     return total
 
@@ -40,7 +40,7 @@ def left_out(model: Model, data: dict[str, Data], problem: Problem) -> Array:
 def log_factorials(model: Model, data: dict[str, Data]) -> Array | float:
     """Σ log y! over the counts: costly, and free of the parameters too, so `fit` finds it once."""
     counts = Binomial | NegativeBinomial | PointProcess | Poisson
-    names = [name for name, each in model._likelihoods().items() if isinstance(each, counts)]
+    names = [name for name, each in model.named_likelihoods().items() if isinstance(each, counts)]
     return sum((jnp.sum(gammaln(data[name].values + 1)) for name in names), 0.0)
 
 
@@ -48,7 +48,7 @@ def of_likelihood(likelihood: Likelihood, data: Data, states: int) -> Array:
     y = data.values
     total, each = jnp.zeros((), y.dtype), jnp.zeros_like(y)
     if isinstance(likelihood, Residual):
-        each = -jnp.log(linalg.diagonal(likelihood._whiten(data, states).whitener))
+        each = -jnp.log(linalg.diagonal(likelihood.whiten(data, states).whitener))
         total = log_normaliser([likelihood.penalty], data.observed.astype(y.dtype))
     elif isinstance(likelihood, Binomial):
         trials = entries(likelihood.trials)
@@ -59,5 +59,5 @@ def of_likelihood(likelihood: Likelihood, data: Data, states: int) -> Array:
         dispersion = entries(likelihood.dispersion)
         each = gammaln(dispersion) - gammaln(y + dispersion)
     elif isinstance(likelihood, PointProcess):
-        each = -y * (jnp.log(likelihood.dt) + likelihood._history_effect(y))
+        each = -y * (jnp.log(likelihood.dt) + likelihood.history_effect(y))
     return total + jnp.sum(jnp.where(data.observed, each, 0))

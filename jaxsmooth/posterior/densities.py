@@ -27,8 +27,7 @@ def has_density(penalties: Sequence[Penalty]) -> bool:
     if len(penalties) == 1 and isinstance(penalties[0], GroupL2):
         return True
     return all(
-        isinstance(p, Separable) and p._coupling == "none" and not p._is_constraint
-        for p in penalties
+        isinstance(p, Separable) and p.coupling == "none" and not p.is_constraint for p in penalties
     )
 
 
@@ -86,6 +85,6 @@ def _log_masses(penalties: Sequence[Penalty], like: Array) -> Array:
 
     def at(r: Array) -> Array:
         row = jnp.full((1, like.shape[1]), r)
-        return jnp.log(_SPACING * jnp.abs(r)) - sum(p._losses(row) for p in penalties)  # type: ignore[attr-defined]
+        return jnp.log(_SPACING * jnp.abs(r)) - sum(p.losses(row) for p in penalties)  # type: ignore[attr-defined]
 
     return jax.vmap(at, out_axes=-1)(jnp.asarray(_GRID, like.dtype))

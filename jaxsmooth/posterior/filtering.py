@@ -169,8 +169,8 @@ def _update(now: _Step, mean: Array, root: Array) -> tuple[tuple[Array, Array], 
         for term in now.terms:
             loss: Any = term.function
             r = term.masked(linalg.apply(term.matrix, x) + term.offset)
-            slope += linalg.apply_transposed(term.matrix, term.masked(loss._slope(r)))
-            bend = linalg.congruence(term.matrix, term.masked(loss._newton_weight(r)))
+            slope += linalg.apply_transposed(term.matrix, term.masked(loss.slope(r)))
+            bend = linalg.congruence(term.matrix, term.masked(loss.newton_weight(r)))
             curvature = linalg.add(curvature, bend)
         hessian = linalg.add(moments.spread(root.mT, curvature), now.firm + jnp.zeros_like(z))
         return linalg.apply_transposed(root, slope) + now.firm * z, hessian

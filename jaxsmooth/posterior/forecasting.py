@@ -68,7 +68,7 @@ class Forecast:
         """
         model, posterior = self._model, self._posterior
         if posterior.method != "exact" or not all(
-            isinstance(each, Gaussian) for each in model._likelihoods().values()
+            isinstance(each, Gaussian) for each in model.named_likelihoods().values()
         ):
             _, y = self.sample(key, check_count(draws, "draws", 2))
             lower, upper = (
@@ -79,10 +79,10 @@ class Forecast:
         if posterior.states.ndim > 2:
             raise ValueError("This Forecast holds a batch; call data_interval inside jax.vmap.")
         lower, upper = {}, {}
-        for name, each in model._likelihoods().items():
-            centre = each._predictor(posterior.states)
+        for name, each in model.named_likelihoods().items():
+            centre = each.predictor(posterior.states)
             noise = linalg.diagonal(as_operator(each.cov, centre.shape[1]))  # type: ignore[attr-defined]
-            variance = each._predictor_variances(posterior.cov) + noise
+            variance = each.predictor_variances(posterior.cov) + noise
             bounds = entry.normal_interval(centre[-self.steps :], variance[-self.steps :], level)
             lower[name], upper[name] = bounds
         return as_given(model, lower), as_given(model, upper)
@@ -141,7 +141,7 @@ def _emitted(
     model: Model, series: dict[str, Array], key: Array, paths: Array, steps: int
 ) -> dict[str, Array]:
     data, drawn = split_missing(series), {}
-    for index, (name, each) in enumerate(model._likelihoods().items()):
+    for index, (name, each) in enumerate(model.named_likelihoods().items()):
         keys = jax.random.split(jax.random.fold_in(key, index), len(paths))
         drawn[name] = jax.vmap(emit, (None, 0, 0, None))(each, keys, paths, data[name])[:, -steps:]
     return drawn

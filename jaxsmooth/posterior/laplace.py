@@ -73,8 +73,8 @@ def taylor(
     for term in problem.others:
         loss: Any = term.function
         r = points[term.name]
-        curvatures.append(loss._newton_weight(r) if convex else loss._curvature(r))
-        pulls.append(linalg.apply(curvatures[-1], r) - loss._slope(r))
+        curvatures.append(loss.newton_weight(r) if convex else loss.curvature(r))
+        pulls.append(linalg.apply(curvatures[-1], r) - loss.slope(r))
     weights, forces = problem.least_squares(problem.others, curvatures)
     return weights, problem.forces(problem.others, pulls, forces)
 
@@ -222,8 +222,8 @@ def _step_length(
         slope = (t - 1) * decrement
         for term, r, dr in moves:
             loss = term.function
-            expected = loss._slope(r) + t * linalg.apply(loss._newton_weight(r), dr)
-            slope += jnp.sum(term.masked((loss._slope(r + t * dr) - expected) * dr))
+            expected = loss.slope(r) + t * linalg.apply(loss.newton_weight(r), dr)
+            slope += jnp.sum(term.masked((loss.slope(r + t * dr) - expected) * dr))
         return ~whole & ~(slope <= decrement / 2) & (t > 1e-12)
 
     one = jnp.ones_like(decrement)

@@ -35,7 +35,7 @@ def with_gaussian_data(problem: Problem, path: Path) -> Problem:
         function = term.function
         if isinstance(function, Smooth) and not isinstance(function, StudentT):
             term = _gaussian(term, path)
-        elif term.is_data and not (function._is_constraint or densities.has_density([function])):
+        elif term.is_data and not (function.is_constraint or densities.has_density([function])):
             raise ValueError(
                 f"uncertainty cannot draw measurement noise from {function!r}, the penalty of "
                 f"{term.name}. Use a built-in penalty of single entries, or GroupL2."
@@ -65,7 +65,7 @@ def _gaussian(term: Term, path: Path) -> Term:
     """½‖Lᵀ(r − r*) + L⁻¹g‖², where g is the slope and L Lᵀ the curvature at r*."""
     loss: Any = term.function
     r = term.argument(path)
-    slope, curvature = loss._slope(r), loss._newton_weight(r)
+    slope, curvature = loss.slope(r), loss.newton_weight(r)
     if linalg.is_diagonal(curvature):
         curvature = jnp.maximum(curvature, (1e-3 * slope) ** 2)  # a flat loss still pulls
     root = linalg.cholesky(curvature)

@@ -77,7 +77,7 @@ def simulate(
 
 def as_given(model: Model, by_name: dict[str, Array]) -> Any:
     """Arrays by the names of the likelihoods, as the user's `y`: a single channel has no axis."""
-    ordered = (by_name[name] for name in model._likelihoods())
+    ordered = (by_name[name] for name in model.named_likelihoods())
     arrays = [a[..., 0] if a.shape[-1] == 1 else a for a in ordered]
     if isinstance(model.likelihood, dict):
         return dict(zip(sorted(model.likelihood), arrays, strict=True))
@@ -86,21 +86,21 @@ def as_given(model: Model, by_name: dict[str, Array]) -> Any:
 
 def emit(likelihood: Likelihood, key: Array, states: Array, past: Data) -> Array:
     """Data drawn given `states`. `past` gives their shape, and the spikes that a train keeps."""
-    eta, dtype = likelihood._predictor(states), states.dtype
+    eta, dtype = likelihood.predictor(states), states.dtype
     if isinstance(likelihood, Residual):
         root = linalg.cholesky(as_operator(likelihood.cov, eta.shape[1]))
         return eta + linalg.apply(root, _noise([likelihood.penalty], key, eta))
     if isinstance(likelihood, Bernoulli):
-        return jax.random.bernoulli(key, likelihood._inverse_link(eta)).astype(dtype)
+        return jax.random.bernoulli(key, likelihood.inverse_link(eta)).astype(dtype)
     if isinstance(likelihood, Binomial):
         trials = jnp.broadcast_to(entries(likelihood.trials), eta.shape)
         return jax.random.binomial(key, trials, jax.nn.sigmoid(eta)).astype(dtype)
     if isinstance(likelihood, Poisson):
-        return jax.random.poisson(key, likelihood._inverse_link(eta)).astype(dtype)
+        return jax.random.poisson(key, likelihood.inverse_link(eta)).astype(dtype)
     if isinstance(likelihood, NegativeBinomial):
         keys, dispersion = jax.random.split(key), entries(likelihood.dispersion)
         gain = jax.random.gamma(keys[0], dispersion, eta.shape, dtype) / dispersion
-        return jax.random.poisson(keys[1], gain * likelihood._inverse_link(eta)).astype(dtype)
+        return jax.random.poisson(keys[1], gain * likelihood.inverse_link(eta)).astype(dtype)
     if isinstance(likelihood, PointProcess):
         return _spikes(likelihood, key, eta, past)
     raise ValueError(f"No data can be drawn from {likelihood!r}: only its loss is known.")
@@ -137,11 +137,11 @@ def _spikes(likelihood: PointProcess, key: Array, eta: Array, past: Data) -> Arr
 def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[str, Array]:
     """Data of the right shapes, all missing."""
     guess = max(shapes.channel_shapes(model), key=lambda shape: shape[:1], default=())[:1] or (1,)
-    stated = shapes.stated_sizes(model, dict.fromkeys(model._likelihoods(), (steps, *guess)))
+    stated = shapes.stated_sizes(model, dict.fromkeys(model.named_likelihoods(), (steps, *guess)))
     size = next(stated)[0] if states is None else states.shape[1]
     columns = {
         name: bins if isinstance(each, PointProcess) else (step_shape(each.matrix) or (size,))[0]
-        for name, each in model._likelihoods().items()
+        for name, each in model.named_likelihoods().items()
     }
     dtype = jax.tree.leaves(model)[0].dtype
     return {name: jnp.full((steps, count), jnp.nan, dtype) for name, count in columns.items()}
@@ -152,7 +152,7 @@ def _simulate(
     model: Model, key: Array, states: Array | None, steps: int, bins: int, scan: Scan
 ) -> tuple[tuple[Array, Any], Array]:
     data = split_missing(_blank(model, states, steps, bins))
-    size, likelihoods = shapes.state_size(model, data), model._likelihoods()
+    size, likelihoods = shapes.state_size(model, data), model.named_likelihoods()
     state_key, *rest = jax.random.split(key, len(likelihoods) + 1)
     keys = dict(zip(likelihoods, rest, strict=True))
     if states is None:

@@ -35,7 +35,7 @@ class Gaussian(NamedTuple):
 def closest_gaussian(problem: Problem, start: Expansion, scan: Scan) -> Gaussian:
     """From the expansion at the mode, by damped updates of each term's curvature and pull."""
     terms = [term for term in problem.others if term.name in start.points]
-    if coupled := [term.name for term in terms if term.function._coupling != "none"]:
+    if coupled := [term.name for term in terms if term.function.coupling != "none"]:
         raise ValueError(f"The band needs losses of single entries, but {coupled[0]} is not one.")
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -71,6 +71,6 @@ def _site(term: Term, mean: Array, variance: Array) -> tuple[Array, Array]:
     points = term.masked(mean) + nodes[:, None, None] * term.masked(jnp.sqrt(variance))
     curvature, slope = (
         jnp.sum(weights[:, None, None] * jax.vmap(f)(points), axis=0)
-        for f in (loss._newton_weight, loss._slope)
+        for f in (loss.newton_weight, loss.slope)
     )
     return curvature, curvature * mean - slope

@@ -193,11 +193,11 @@ class ADMMMethod(ScaledMethod):
 
         violation = jnp.zeros((), rho.dtype)
         work = total(jnp.abs(slope * residual))
-        if term.function._is_constraint:
+        if term.function.is_constraint:
             outside = soft_threshold(argument - term.prox(argument, 1 / rho), noise)
             violation, gap = largest(jnp.abs(outside) / scale.size), work
         elif isinstance(term.function, Smooth):
-            change = term.function._slope(copy + residual) - term.function._slope(copy)
+            change = term.function.slope(copy + residual) - term.function.slope(copy)
             gap = total(jnp.abs(term.masked(change) * residual)) / 2
         else:
             gap = term.excess_over(copy + residual, copy) - total(slope * residual)
@@ -207,7 +207,7 @@ class ADMMMethod(ScaledMethod):
 
         # An iterate that has strayed far has a huge objective, which must not excuse its forces.
         ambient = (
-            yardstick if term.function._is_constraint else jnp.minimum(yardstick, self.energy())
+            yardstick if term.function.is_constraint else jnp.minimum(yardstick, self.energy())
         )
         force = jnp.maximum(linalg.norm(slope * scale.size), ambient / copy.size**0.5)
         dual = _DUAL_DISCOUNT * linalg.norm(rho * residual * scale.size) / force
@@ -215,7 +215,7 @@ class ADMMMethod(ScaledMethod):
         blur = linalg.norm(rho * noise * scale.size) / force
         dual = jnp.where(blur > 0.3, jnp.maximum(dual, blur), dual)
         gap = jnp.abs(gap) / yardstick
-        if not term.function._is_constraint:
+        if not term.function.is_constraint:
             floor = 8 * eps * scale.level
             exact &= jnp.all(jnp.abs(argument - copy) <= floor)
         return Progress(
@@ -238,7 +238,7 @@ class ADMMMethod(ScaledMethod):
         work = sum(
             total(jnp.abs(s.dual * (s.argument - term.prox(s.argument, 1 / rho))))
             for term, s, rho in zip(self.terms, self._unpacked(state), state.rho, strict=True)
-            if term.function._is_constraint
+            if term.function.is_constraint
         )
         return work > 100 * (self.energy() + self.yardstick(state.path, {})[0])
 
@@ -260,7 +260,7 @@ def _when(flag: Array, change: Callable[[T], T], value: T) -> T:
 
 
 def _is_piecewise(term: Term) -> bool:
-    return term.function._coupling == "none" and not isinstance(term.function, Smooth)
+    return term.function.coupling == "none" and not isinstance(term.function, Smooth)
 
 
 def _with_full_parameters(term: Term, length: int) -> Term:

@@ -71,10 +71,10 @@ class SquareBarrier(Barrier):
 
 class SmoothBarrier(Barrier):
     def dual(self, v: Array) -> Array:
-        return self.piece._slope(v)
+        return self.piece.slope(v)
 
     def weight(self, v: Array) -> Array:
-        return self.piece._newton_weight(v)
+        return self.piece.newton_weight(v)
 
 
 class _HingeVariables(NamedTuple):
@@ -299,13 +299,13 @@ _BARRIERS: dict[type, type[Barrier]] = {
 
 
 def has_barriers(term: Term) -> bool:
-    return isinstance(term.function, Smooth) or term.function._pieces() is not None
+    return isinstance(term.function, Smooth) or term.function.pieces() is not None
 
 
 def barriers(term: Term, scale: Scale) -> list[Barrier]:
     if isinstance(term.function, Smooth):
         return [SmoothBarrier(term, scale, term.function)]
-    return [_BARRIERS[type(piece)](term, scale, piece) for piece in term.function._pieces() or ()]
+    return [_BARRIERS[type(piece)](term, scale, piece) for piece in term.function.pieces() or ()]
 
 
 def _row_sum(a: Array) -> Array:

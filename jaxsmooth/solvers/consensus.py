@@ -28,11 +28,11 @@ class _Measurements(SmoothSteps):
             )
         return total
 
-    def _losses(self, r: Array) -> Array:
-        return self._sum("_losses", r)
+    def losses(self, r: Array) -> Array:
+        return self._sum("losses", r)
 
-    def _excess(self, r: Array) -> Array:
-        return self._sum("_excess", r)
+    def excess(self, r: Array) -> Array:
+        return self._sum("excess", r)
 
 
 def consensus_form(problem: Problem) -> Problem:

@@ -182,7 +182,7 @@ def _convex_stand_in(problem: Problem) -> Problem | None:
     if not any(isinstance(term.function, StudentT) for term in problem.terms):
         return None
     terms = (
-        dataclasses.replace(term, function=term.function._convex_stand_in())
+        dataclasses.replace(term, function=term.function.convex_stand_in())
         if isinstance(term.function, StudentT)
         else term
         for term in problem.terms
@@ -193,7 +193,7 @@ def _convex_stand_in(problem: Problem) -> Problem | None:
 def _exact_innovations(problem: Problem, iterate: Iterate, inputs: tuple[Array, ...]) -> Array:
     """The innovations as the penalties' proxes give them: zeros are exact, and bounds are met."""
     copies = [
-        (term.function._is_constraint, term.prox(v, 1 / iterate.rho[term.name]))
+        (term.function.is_constraint, term.prox(v, 1 / iterate.rho[term.name]))
         for term, v in zip(problem.others, inputs, strict=True)
         if term.on == "innovations" and not isinstance(term.function, Smooth)
     ]
@@ -209,7 +209,7 @@ def is_imprecise(problem: Problem, path: Path) -> Array:
     """Whether rounding in some whitened residual rivals both the stated noise and the misfit."""
     path, flags = lax.stop_gradient(path), [jnp.array(False)]
     for term in lax.stop_gradient(problem.terms):
-        if term.is_data and not term.function._is_constraint:
+        if term.is_data and not term.function.is_constraint:
             misfit = column_mean(term, jnp.abs(term.argument(path)))
             rounding = jnp.finfo(problem.dtype).eps * column_mean(
                 term, jnp.abs(term.offset + 0 * path.states[:, :1])

@@ -134,7 +134,7 @@ def _conditions(
 
 def _linearise(term: Term, v: Array, rho: Array, ambient: Array) -> _Linearised:
     _, jacobian = jax.linearize(lambda v: term.prox(v, 1 / rho), v)
-    coupling, rotation = term.function._coupling, None
+    coupling, rotation = term.function.coupling, None
     if coupling == "none" or (coupling == "state" and term.size == 1):
         slope = jacobian(jnp.ones_like(v))
     elif coupling == "state" and term.size <= linalg.SMALL:

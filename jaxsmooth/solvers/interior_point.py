@@ -170,7 +170,7 @@ class InteriorPointMethod(ScaledMethod):
         def too_long(t: Array) -> Array:
             surprise = jnp.zeros_like(t)
             for part, r, dr in smooth:
-                before, after = part.piece._losses(r), part.piece._losses(r + t * dr)
+                before, after = part.piece.losses(r), part.piece.losses(r + t * dr)
                 expected = t * dr * (part.dual(r) + t / 2 * linalg.apply(part.weight(r), dr))
                 if expected.shape != before.shape:
                     expected = jnp.sum(expected, axis=1, keepdims=True)
@@ -194,10 +194,10 @@ class InteriorPointMethod(ScaledMethod):
             curvature, target = scale.curvature, scale.guess
             if term.is_quadratic:
                 curvature = stiffness(term)
-            elif term.function._is_constraint and not term.is_data:
+            elif term.function.is_constraint and not term.is_data:
                 curvature = curvature * 1e-4
-            elif isinstance(term.function, Smooth) and term.function._coupling == "none":
-                curvature = jnp.maximum(term.function._newton_weight(target), 1e-6 * curvature)
+            elif isinstance(term.function, Smooth) and term.function.coupling == "none":
+                curvature = jnp.maximum(term.function.newton_weight(target), 1e-6 * curvature)
             if init is not None:
                 target = term.argument(init.path)
             curvatures.append(curvature)
@@ -271,7 +271,7 @@ class InteriorPointMethod(ScaledMethod):
             dual = term.masked(sum((p.dual(v) for p, v in each if p.term is term), 0 * argument))
             force = column_mean(term, jnp.abs(dual)) + 1e-3 * scale.curvature * scale.size
             spread = (
-                scale.size if term.function._is_constraint else column_mean(term, jnp.abs(argument))
+                scale.size if term.function.is_constraint else column_mean(term, jnp.abs(argument))
             )
             ratio = (
                 scale.curvature

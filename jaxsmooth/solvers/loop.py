@@ -93,7 +93,7 @@ class ScaledMethod:
             noise, excess = 8 * eps * scale.level, term.excess(point)
             if isinstance(term.function, Smooth):
                 # Its own curvature here: a loss that only fades away towards infinity has no fit.
-                floor = total(linalg.diagonal(term.function._newton_weight(point)) * noise**2)
+                floor = total(linalg.diagonal(term.function.newton_weight(point)) * noise**2)
             else:
                 reach = noise if term.is_quadratic else scale.size
                 floor = self.problem.length * jnp.sum(scale.curvature * noise * reach)

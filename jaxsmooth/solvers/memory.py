@@ -38,13 +38,13 @@ def footprint(problem: Problem, solver: Solver) -> Footprint:
     barriers = isinstance(solver, InteriorPoint) and bool(problem.others)
     operators = [chain.transition, chain.noise_gain, chain.start_gain]
     operators += [term.matrix for term in problem.terms]
-    blocks = [t.size**2 for t in problem.others if barriers and t.function._coupling == "state"]
+    blocks = [t.size**2 for t in problem.others if barriers and t.function.coupling == "state"]
     dense = bool(blocks) or not all(map(linalg.is_diagonal, operators))
     factor = 2 * states**2 + states * noises + noises**2 if dense else 3 * states
     factor += sum(math.prod(a.shape[1:]) for a in operators if a.shape[0] > 1) + sum(blocks)
     rest = 2 * (states + noises) + 2 * sum(term.size for term in problem.terms)
     for term in problem.others:
-        pieces = len(term.function._pieces() or ()) if has_barriers(term) else 0
+        pieces = len(term.function.pieces() or ()) if has_barriers(term) else 0
         rest += term.size * (8 + 12 * pieces if barriers else 10)
     if problem.others and isinstance(solver, ADMM):
         factor *= 2  # the old one lives until the new one is made

@@ -91,14 +91,14 @@ def _squares(a: Array, axis: int | tuple[int, int]) -> Array:
 
 
 def _by_column(term: Term) -> bool:
-    return term.function._coupling in ("none", "time")
+    return term.function.coupling in ("none", "time")
 
 
 def _by_entry(term: Term) -> bool:
     function = term.function
     return (
         isinstance(function, Smooth)
-        and function._coupling == "none"
+        and function.coupling == "none"
         and not isinstance(function, StudentT)
     )
 
@@ -113,11 +113,11 @@ def _per_group(term: Term, values: Array) -> Array:
 def _curvature(term: Term, scale: Scale, point: Array) -> Array:
     assert isinstance(term.function, Smooth)
     least = jnp.minimum(1e-3 * scale.curvature, 1e-2 / scale.size**2)
-    return jnp.maximum(linalg.diagonal(term.function._newton_weight(point)), least)
+    return jnp.maximum(linalg.diagonal(term.function.newton_weight(point)), least)
 
 
 def _at_least_convex(term: Term, rho: Array) -> Array:
     """On a function that is not convex, ADMM settles only if ρ well exceeds its concavity."""
     if isinstance(term.function, StudentT):
-        return jnp.maximum(rho, 4 * term.function._concavity())
+        return jnp.maximum(rho, 4 * term.function.concavity())
     return rho

@@ -61,7 +61,7 @@ def term_scales(problem: Problem) -> dict[str, Scale]:
             square = jnp.mean(term.matrix**2, axis=0, keepdims=True)
             size = sizes.get(term.name, _or_else(linalg.apply(square, 1 / precision)) ** 0.5)
             level = linalg.safe_sqrt(linalg.apply(square, mean**2))
-            if term.function._is_constraint and not term.is_data:
+            if term.function.is_constraint and not term.is_data:
                 guesses[term.name] += term.masked(linalg.apply(term.matrix, mean))
         sizes[term.name], levels[term.name] = size, level + size
 
@@ -88,7 +88,7 @@ def tamed(term: Term, values: Array, present: Array, least: Array | None = None)
     """
     function = term.function
     robust = isinstance(function, StudentT) or not isinstance(function, Smooth | Quadratic)
-    if not (term.is_data and robust) or function._is_constraint:
+    if not (term.is_data and robust) or function.is_constraint:
         return values
     if least is None:
         corner = term.last_corner()
@@ -153,12 +153,12 @@ def _spread_to_unobserved(precision: Array, transition: Array) -> Array:
 def _energy(term: Term, guess: Array, size: Array) -> Array:
     """For each component, curvature × size², or zero if the function tells nothing of it."""
     function = term.function
-    if function._is_constraint:
+    if function.is_constraint:
         return jnp.zeros_like(size)
     if isinstance(function, Smooth):
-        return column_mean(term, linalg.diagonal(function._newton_weight(guess))) * size**2
+        return column_mean(term, linalg.diagonal(function.newton_weight(guess))) * size**2
     if isinstance(function, Separable):
-        return jnp.mean(function._losses(size) + function._losses(-size), axis=0, keepdims=True)
+        return jnp.mean(function.losses(size) + function.losses(-size), axis=0, keepdims=True)
     # Irregular signs give the probe full rank.
     index = jnp.arange(guess.size, dtype=jnp.uint32).reshape(guess.shape) * np.uint32(2654435761)
     scrambled = (index ^ (index >> 15)) * np.uint32(2246822519)

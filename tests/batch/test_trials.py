@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import jaxsmooth as js
 from jaxsmooth.batch.mapping import Stacked, map_trials, member
 from jaxsmooth.batch.reading import read
-from jaxsmooth.recipes.learning_data import read_subjects
+from jaxsmooth.recipes.learning.data import read_subjects
 from tests.helpers import group_trials
 
 

@@ -22,7 +22,7 @@ UNEVEN = (0.0, 0.031, 0.13, 0.2, 0.37, 0.5)
 @jax.jit
 def value_and_prox(likelihood, y, x, step):
     """Both in the state's own units."""
-    (term,) = likelihood._terms(Data(jnp.nan_to_num(y), ~jnp.isnan(y)), x.shape[1], "y")
+    (term,) = likelihood.terms(Data(jnp.nan_to_num(y), ~jnp.isnan(y)), x.shape[1], "y")
     unit = term.matrix[0, 0]
     return term.value(unit * x), term.prox(unit * x, step * unit**2) / unit
 

@@ -11,7 +11,7 @@ import jaxsmooth as js
 from benchmarks.learning_models import BINS, coleman_model
 from jaxsmooth import learning_curve
 from jaxsmooth.plot import learning as drawing
-from jaxsmooth.recipes.learning_ks import rescaling_test
+from jaxsmooth.recipes.learning.ks import rescaling_test
 
 
 @pytest.fixture(autouse=True)

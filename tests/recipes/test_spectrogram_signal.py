@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxsmooth.recipes.spectrogram_grid import make_grid
-from jaxsmooth.recipes.spectrogram_signal import condition
+from jaxsmooth.recipes.spectrogram.grid import make_grid
+from jaxsmooth.recipes.spectrogram.signal import condition
 
 
 @settings(max_examples=150)

@@ -8,7 +8,7 @@ import rdata
 import scipy.interpolate
 
 import jaxsmooth as js
-from jaxsmooth.recipes import motion
+from jaxsmooth.recipes.tracking import motion
 from tests.helpers import assert_matches_clarabel
 
 

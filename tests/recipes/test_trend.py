@@ -6,7 +6,7 @@ import pytest
 
 import jaxsmooth as js
 from jaxsmooth import penalties
-from jaxsmooth.recipes.trend_tuning import is_rough
+from jaxsmooth.recipes.trend.tuning import is_rough
 
 
 def difference_operator(times, order):

@@ -1,0 +1,1 @@
+"""`fit`: estimate `Free` values by maximising the evidence."""

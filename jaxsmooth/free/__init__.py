@@ -1,0 +1,1 @@
+"""What `tune` and `fit` share: the `Free` values, their starts, the trials and the result."""

@@ -1,1 +1,0 @@
-"""Learning the `Free` values of a model or solver: `tune` and `fit`."""

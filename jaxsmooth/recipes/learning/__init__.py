@@ -1,0 +1,1 @@
+"""`learning_curve`: how a subject improves, from choices, reaction times and spikes."""

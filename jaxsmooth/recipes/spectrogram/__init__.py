@@ -1,0 +1,1 @@
+"""`spectrogram`: a sparse picture of a signal over time and frequency."""

@@ -1,0 +1,1 @@
+"""`track`: a path through noisy position fixes."""

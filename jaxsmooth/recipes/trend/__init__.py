@@ -1,0 +1,1 @@
+"""`trend_filter`: a piecewise polynomial trend."""

@@ -1,0 +1,97 @@
+"""What it takes to tune an `ADMM` for speed: a ρ for each term, and solutions to measure it by."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxsmooth.batch.mapping import Stacked, map_trials
+from jaxsmooth.batch.trials import Group
+from jaxsmooth.core import compiling
+from jaxsmooth.core.markers import is_free
+from jaxsmooth.free.parameters import free_fields, with_values
+from jaxsmooth.kalman import Scan
+from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model.data import split_missing
+from jaxsmooth.model.description import Model
+from jaxsmooth.model.lowering import lower
+from jaxsmooth.smoothing import solve_data
+from jaxsmooth.solvers import dispatch
+from jaxsmooth.solvers import rho as rho_rules
+from jaxsmooth.solvers.consensus import consensus_form
+from jaxsmooth.solvers.options import ADMM, Solver
+from jaxsmooth.solvers.scales import term_scales
+from jaxsmooth.tuning.criteria import Convergence
+from jaxsmooth.tuning.objective import trials_at_once
+
+# The number of iterations to tune for when `max_iters` is left at its default, a mere limit.
+_HORIZON = 50
+
+
+def check_free(solver: Solver | None) -> None:
+    for field, _ in free_fields(solver, "solver"):
+        if not field.name.startswith(("solver.rho", "solver.relaxation")):
+            raise ValueError(f"{field.name} cannot be Free; only ADMM's rho and relaxation can.")
+
+
+def with_starts(solver: ADMM, model: Model, series: dict[str, Any]) -> ADMM:
+    """`solver` with a `Free` ρ for each split term, a value in every `Free`, and ρ held fixed."""
+    usual = jax.device_get(_usual_rho(model, series, solver.consensus))
+    if not usual:
+        raise ValueError(
+            "The solver has Free values, but every term of the model is Gaussian, so one pass "
+            "solves it and there is no iteration to tune."
+        )
+    if any(field.name.startswith("solver.rho") for field, _ in free_fields(solver, "solver")):
+        rho = solver.rho
+        if is_free(rho) and not isinstance(rho.value, dict):
+            rho = dict.fromkeys(usual, rho)
+        solver = dataclasses.replace(solver, rho=rho, adaptive=bool(solver.adaptive))
+    starts = {f"solver.rho[{name!r}]": rho for name, rho in usual.items()}
+    starts["solver.relaxation"] = 1.6
+    # A key that names no term gets any start: the solver will refuse it by name.
+    found = free_fields(solver, "solver")
+    missing = {field.name: starts.get(field.name, 1.0) for field, value in found if value is None}
+    return with_values(solver, missing, "solver", free=True)
+
+
+def unrolled(solver: ADMM) -> ADMM:
+    iterations = _HORIZON if solver.max_iters == ADMM().max_iters else solver.max_iters
+    return dataclasses.replace(solver, max_iters=iterations, gradient="unrolled", history=False)
+
+
+def exact_solutions(group: Group, scan: Scan, mesh: Mesh | None) -> tuple[Convergence, np.ndarray]:
+    """The criterion for a group whose model has no `Free`, and the status of each reference solve."""
+    arguments = (group.model, group.data, group.steps)
+    states, status = jax.device_get(_solve_all(arguments, scan, trials_at_once(group), mesh))
+    real = np.arange(group.length) < group.lengths[:, None]
+    return Convergence(Stacked(np.where(real[:, :, None], states, np.nan))), status  # type: ignore[arg-type]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _usual_rho(model: Model, series: dict[str, Any], consensus: bool) -> dict[str, Array]:
+    """The ρ from which each term would start, averaged over time: a scalar or `(D,)`."""
+    problem = lower(model, split_missing(series))
+    problem = consensus_form(problem) if consensus else problem
+    scales = term_scales(problem)
+    each = {t.name: rho_rules.initial(t, scales[t.name], None, False) for t in problem.others}
+    return {name: jnp.exp(jnp.mean(jnp.log(rho), axis=0)).squeeze() for name, rho in each.items()}
+
+
+@functools.partial(compiling.jit, static_argnums=(1, 2, 3))
+def _solve_all(arguments: Any, scan: Scan, at_once: int, mesh: Mesh | None) -> tuple[Array, Array]:
+    def solve(model: Model, data: dict[str, Data], steps: Any) -> tuple[Array, Array]:
+        problem = lower(model, data, steps)
+        solver = dispatch.choose(problem)
+        solver = dataclasses.replace(solver, tol=1e-10 if problem.dtype == np.float64 else 1e-6)
+        solution = solve_data(model, data, solver, None, scan, steps)
+        errors = (solution.primal_residual, solution.dual_residual, solution.gap)
+        # The tolerance is a wish; the usual one is what counts as solved.
+        return solution.states, jnp.where(jnp.max(jnp.stack(errors)) < 1e-4, 0, solution.status)
+
+    return map_trials(solve, *arguments, chunk=at_once, mesh=mesh)
