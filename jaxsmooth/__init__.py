@@ -17,6 +17,7 @@ from jaxsmooth.posterior.bands import Uncertainty, uncertainty
 from jaxsmooth.posterior.filtering import Filtered, mixed_filter
 from jaxsmooth.posterior.forecasting import Forecast, forecast
 from jaxsmooth.posterior.simulation import simulate
+from jaxsmooth.recipes.doubts import FitWarning
 from jaxsmooth.recipes.learning.recipe import LearningCurve, learning_curve
 from jaxsmooth.recipes.spectrogram.recipe import Spectrogram, spectrogram
 from jaxsmooth.recipes.tracking.recipe import Track, track
@@ -34,6 +35,7 @@ __all__ = [
     "ConvergenceWarning",
     "Dynamics",
     "Filtered",
+    "FitWarning",
     "Fitted",
     "FixedLagSmoother",
     "Forecast",

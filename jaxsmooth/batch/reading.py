@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsmooth.model.data import as_array, data_name, prepare, ungrouped
+from jaxsmooth.core.tables import as_array, ungrouped
+from jaxsmooth.model.data import data_name, prepare
 from jaxsmooth.model.description import Model, check_model
 
 _END: Any = object()

@@ -12,11 +12,12 @@ from jaxsmooth.batch.reading import Block, naming_trial, read
 from jaxsmooth.batch.trials import Group, group_blocks
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.core.tables import is_grouped
 from jaxsmooth.free.parameters import free_fields, with_values
 from jaxsmooth.free.starts import with_starts
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.checks import check_values
-from jaxsmooth.model.data import cast, is_grouped, prepare, working_dtype
+from jaxsmooth.model.data import cast, prepare, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.shapes import state_size, warn_if_transposed
 from jaxsmooth.solvers.options import Solver

@@ -1,67 +1,20 @@
 """From whatever holds the user's data to arrays of one dtype, with NaN for missing."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.core.labels import misread_rows
+from jaxsmooth.core.markers import PerStep
+from jaxsmooth.core.tables import as_array, column_names, library_of
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model, check_model
 
 T = TypeVar("T")
-
-
-def as_array(y: Any, name: str = "y") -> Any:
-    """A NumPy or JAX array of real numbers, with NaN wherever the container marks a gap."""
-    array: Any
-    if isinstance(y, jax.Array) or (isinstance(y, list | tuple) and is_traced(y)):
-        array = jnp.asarray(y)
-    else:
-        try:
-            array = _on_host(y)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if not (array.dtype.kind in "biu" or array.dtype in (np.float32, np.float64)):
-        raise TypeError(
-            f"{name} has dtype {array.dtype}; it must hold float32, float64, integers or booleans."
-        )
-    return array
-
-
-def ungrouped(trials: Any) -> Any:
-    """The groups of a pandas `groupby` as a list, and anything else as it is."""
-    if not is_grouped(trials):
-        return trials
-    groups = [group for _, group in trials]
-    keys = trials.keys if isinstance(trials.keys, list) else [trials.keys]
-    columns = getattr(groups[0], "columns", ()) if groups else ()
-    if kept := [key for key in keys if isinstance(key, Hashable) and key in columns]:
-        raise ValueError(
-            f"The groups still hold their key, {kept[0]!r}, which is not data. "
-            "Select the data's columns, as in table.groupby(key)[columns]."
-        )
-    return groups
-
-
-def is_grouped(trials: Any) -> bool:
-    return hasattr(type(trials), "ngroups")
-
-
-def _on_host(y: Any) -> np.ndarray:
-    if type(y).__module__.startswith("pandas") and hasattr(y, "to_numpy"):
-        dtypes = list(y.dtypes) if y.ndim == 2 else [y.dtype]
-        if any(dtype.kind in "mMc" for dtype in dtypes):
-            raise TypeError("found dates, durations or complex numbers")
-        single = all(str(dtype).lower() == "float32" for dtype in dtypes)
-        return y.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
-    if isinstance(y, np.ma.MaskedArray):
-        return np.ma.filled(y if y.dtype.kind in "fc" else y.astype(float), np.nan)
-    array = np.asarray(y)
-    return array.astype(float) if array.dtype == object else array
 
 
 def prepare(model: Model, y: Any, observed: Any = None) -> dict[str, Any]:
@@ -69,6 +22,7 @@ def prepare(model: Model, y: Any, observed: Any = None) -> dict[str, Any]:
     check_model(model)
     values = _by_likelihood(model, y, "y")
     arrays = {name: as_array(value, data_name(name)) for name, value in values.items()}
+    _warn_of_dates(model, values)
     floats = [array.dtype for array in arrays.values() if array.dtype.kind == "f"]
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(*floats) if floats else float)
     masks = {} if observed is None else _by_likelihood(model, observed, "observed")
@@ -104,15 +58,27 @@ def data_name(likelihood_name: str) -> str:
 
 def _by_likelihood(model: Model, y: Any, name: str) -> dict[str, Any]:
     if not isinstance(model.likelihood, dict):
-        if isinstance(y, Mapping):
+        if isinstance(y, Mapping) and column_names(y) is None:
             raise TypeError(f"{name} is a dict, but the model has one likelihood; pass an array.")
         return {"likelihood": y}
     keys = sorted(model.likelihood)
-    if not isinstance(y, Mapping) and not hasattr(y, "columns"):
+    if (given := tuple(y) if isinstance(y, Mapping) else column_names(y)) is None:
         raise TypeError(f"{name} must be a dict with the likelihoods' keys, {keys}.")
-    if set(y.keys()) != set(keys):
-        raise ValueError(f"{name} has keys {list(y.keys())}, but the likelihoods have {keys}.")
+    if set(given) != set(keys):
+        raise ValueError(f"{name} has keys {list(given)}, but the likelihoods have {keys}.")
     return dict(zip(model.named_likelihoods(), (y[key] for key in keys), strict=True))
+
+
+def _warn_of_dates(model: Model, values: dict[str, Any]) -> None:
+    """Rows are steps. Dynamics that vary by step may well stand for an uneven spacing."""
+    for name, y in values.items():
+        if library_of(y) is None:
+            continue
+        parts = jax.tree.leaves(model.dynamics, is_leaf=lambda part: isinstance(part, PerStep))
+        spaced = any(isinstance(part, PerStep) for part in parts)
+        if message := misread_rows(y, data_name(name), spaced):
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            return
 
 
 def _series(y: Any, observed: Any, dtype: np.dtype, name: str) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth.core.pytree import is_traced
-from jaxsmooth.model.data import as_array, is_grouped, ungrouped
+from jaxsmooth.core.tables import as_array, is_grouped, ungrouped
 
 Subject = dict[str, np.ndarray]
 

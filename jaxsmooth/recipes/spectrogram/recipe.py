@@ -11,8 +11,8 @@ from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.core.arguments import check_choice, check_positive
 from jaxsmooth.core.markers import Free, PerStep
 from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.core.tables import as_array
 from jaxsmooth.likelihoods.fourier import synthesise
-from jaxsmooth.model.data import as_array
 from jaxsmooth.model.description import Model
 from jaxsmooth.plot import spectra
 from jaxsmooth.plot.axes import Axes

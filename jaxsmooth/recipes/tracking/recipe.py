@@ -7,14 +7,16 @@ import jax
 import numpy as np
 
 from jaxsmooth.core.arguments import check_choice, check_positive
+from jaxsmooth.core.labels import labels_of
 from jaxsmooth.core.markers import PerStep
+from jaxsmooth.core.tables import as_array
+from jaxsmooth.core.times import read_times
 from jaxsmooth.likelihoods import Gaussian, Robust
-from jaxsmooth.model.data import as_array
 from jaxsmooth.model.description import Dynamics, Model, StatePrior
 from jaxsmooth.penalties import L2Ball
 from jaxsmooth.plot import series as drawing
 from jaxsmooth.plot.axes import Axes
-from jaxsmooth.recipes.inputs import labelled_like, read_times, robust_loss
+from jaxsmooth.recipes.inputs import robust_loss
 from jaxsmooth.recipes.tracking.motion import kinematics, noise_levels
 from jaxsmooth.smoothing import smooth
 from jaxsmooth.solvers.options import Solver
@@ -136,14 +138,15 @@ def track(
     misfit = np.abs(fixes - states[:count, :axes])
     shown = states[-len(wanted.values) :].astype(given.dtype if given.dtype.kind == "f" else float)
     parts = [part.reshape(-1, *given.shape[1:]) for part in np.split(shown, order, axis=1)]
-    parts = [labelled_like(part, positions, at) for part in parts]
+    labels = labels_of(positions)
+    parts = [(labels if at is None else labels.at(wanted, at)).wrap(part) for part in parts]
     return Track(
         wanted.labels,
         parts[0],
         parts[1],
         parts[2] if order == 3 else None,
         clock.labels,
-        labelled_like(given, positions),
+        labels.wrap(given),
         np.any((misfit > _OUTLIER * spread) & (spread > 0), axis=1),
         noise,
         float(agility),

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.batch.smoothing import smooth_batch
+from jaxsmooth.core.labels import labels_of
 from jaxsmooth.core.pytree import describe, is_traced, pytree, static
-from jaxsmooth.model.data import as_array
+from jaxsmooth.core.tables import as_array
+from jaxsmooth.core.times import read_times
 from jaxsmooth.plot import series as drawing
 from jaxsmooth.plot.axes import Axes
-from jaxsmooth.recipes.inputs import labelled_like, read_times
 from jaxsmooth.recipes.trend.model import Settings, trend_model
 from jaxsmooth.recipes.trend.tuning import chosen_beta
 from jaxsmooth.smoothing import smooth
@@ -157,7 +158,7 @@ def trend_filter(
             trend = np.asarray(solution.states)[:, :, 0].T
             chosen = np.array([m.dynamics.penalty.beta for m in model])
     if not traced:
-        trend = labelled_like(trend.astype(data.dtype if data.dtype.kind == "f" else float), y)
+        trend = labels_of(y).wrap(trend.astype(data.dtype if data.dtype.kind == "f" else float))
         chosen = chosen if data.ndim == 2 else float(chosen)
     return Trend(
         trend,
@@ -173,8 +174,9 @@ def trend_filter(
 def _spacing(times: Any, y: Any, length: int) -> tuple[np.ndarray, np.ndarray | None]:
     """The times to label the result with, and as floats if they were given."""
     if times is None:
-        return np.asarray(y.index if hasattr(y, "to_numpy") else range(length)), None
-    labels, values, origin = read_times(times, "times")
+        index = labels_of(y).index
+        return np.asarray(range(length) if index is None else index), None
+    labels, values, origin, *_ = read_times(times, "times")
     if len(values) != length:
         raise ValueError(f"times has {len(values)} entries, but y has {length} steps.")
     steps = np.diff(values)

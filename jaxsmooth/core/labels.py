@@ -1,0 +1,158 @@
+"""The labels of the user's data, and how they are put back on results."""
+
+import dataclasses
+import importlib
+from collections.abc import Hashable, Mapping, Sequence
+
+import narwhals as nw
+import numpy as np
+
+from jaxsmooth.core import calendar
+from jaxsmooth.core.tables import Container, as_narwhals, column_names, library_of
+from jaxsmooth.core.times import Times, holds_dates, read_times
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """What a container holds beside its numbers. It is hashable, so a pytree may keep it static.
+
+    Attributes:
+        library: "pandas", "polars", "pyarrow" or "xarray"; `None` for a bare array.
+        index: a pandas Index of the rows, which xarray has too. Bare arrays, polars and Arrow have
+            none, until `at` gives them a NumPy array.
+        index_name, name: those of the rows' axis and of the values.
+        columns, columns_name: the columns of a table, and the name of their axis.
+    """
+
+    library: str | None = None
+    index: Container = None
+    index_name: Hashable = None
+    name: Hashable = None
+    columns: Sequence[Hashable] | None = None
+    columns_name: Hashable = None
+
+    def dates(self, name: str = "y") -> Times | None:
+        """The index, if it holds dates, periods or durations."""
+        if self.index is None or not holds_dates(self.index):
+            return None
+        return read_times(self.index, self.describe_index(name))
+
+    def describe_index(self, name: str = "y") -> str:
+        return f"The index{f' {self.index_name!r}' if self.index_name else ''} of {name}"
+
+    def at(self, times: Times, given: Container = None) -> "Labels":
+        """The same columns at other `times`, which were read from `given`."""
+        index, name = times.labels, labels_of(given).name or self.index_name
+        if self.library in ("pandas", "xarray"):
+            pandas = importlib.import_module("pandas")
+            if isinstance(given, pandas.Index | pandas.Series) and str(given.dtype) != "str":
+                index = pandas.Index(given, name=name)
+            else:
+                index = pandas.Index(index, name=name)
+                index = index.tz_localize("UTC").tz_convert(times.zone) if times.zone else index
+        return dataclasses.replace(self, index=index, index_name=name)
+
+    def following(self, count: int, name: str = "y") -> "Labels":
+        """The same columns at the `count` steps after the last row.
+
+        An index that is neither dates nor evenly rising numbers is continued by row numbers.
+        """
+        if self.index is None:
+            return self
+        pandas, index, times = importlib.import_module("pandas"), self.index, self.dates(name)
+        if times is not None and np.any(np.diff(times.values) < 0):
+            raise ValueError(f"{self.describe_index(name)} {calendar.unevenness(times)}.")
+        if times is None and index.dtype.kind in "iuf" and np.all(np.isfinite(index)):
+            times = read_times(index, name)
+            times = times if calendar.calendar_of(times).is_even else None
+        if times is None:
+            after = pandas.RangeIndex(len(index), len(index) + count)
+        elif isinstance(index, pandas.PeriodIndex):
+            step = int(np.median(np.diff(index.asi8))) if len(index) > 1 else 1
+            ordinals = index.asi8[-1] + max(step, 1) * np.arange(1, count + 1)
+            after = pandas.PeriodIndex.from_ordinals(ordinals, freq=index.freq)
+        elif isinstance(index, pandas.DatetimeIndex) and index.freq is not None:
+            after = pandas.date_range(index[-1], periods=count + 1, freq=index.freq)[1:]
+        else:
+            after = pandas.Index(calendar.following(times, count))
+            if times.zone is not None:
+                spacing = calendar.calendar_of(times)
+                in_utc = spacing.unit == "second" and spacing.step <= 0.9 * calendar.DAY
+                clock = {"ambiguous": np.ones(count, bool), "nonexistent": "shift_forward"}
+                after = after.tz_localize("UTC" if in_utc else times.zone, **clock)
+                after = after.tz_convert(times.zone)
+        return dataclasses.replace(self, index=after.rename(self.index_name))
+
+    def wrap(self, values: np.ndarray, name: Hashable = None) -> Container:
+        """`(N,)` or `(N, P)` values in the data's own kind of container, with its labels."""
+        values, name = np.asarray(values), self.name if name is None else name
+        fits = self.columns is not None and values.shape[1:] == (len(self.columns),)
+        columns = self.columns if fits else None
+        if self.library is None:
+            return values
+        module = importlib.import_module(self.library)
+        if self.library == "pandas":
+            if values.ndim == 1:
+                return module.Series(values, self.index, name=name)
+            return module.DataFrame(values, self.index, columns)
+        if self.library == "xarray":
+            dims = (self.index_name or "time", self.columns_name or "variable")[: values.ndim]
+            axes = zip(dims, (self.index, columns), strict=False)
+            coords = {dim: (dim, axis) for dim, axis in axes if axis is not None}
+            return module.DataArray(values, coords, dims, name)
+        if values.ndim == 1:
+            return nw.new_series(str(name or ""), values, backend=module).to_native()
+        names = None if columns is None else [str(column) for column in columns]
+        return nw.from_numpy(values, names, backend=module).to_native()
+
+    def table(self, columns: Mapping[str, np.ndarray]) -> Container:
+        """Named `(N,)` arrays as a table of the data's own library; of pandas for bare arrays."""
+        if self.library in ("polars", "pyarrow"):
+            first = {} if self.index is None else {str(self.index_name or "time"): self.index}
+            backend = importlib.import_module(self.library)
+            return nw.from_dict(first | dict(columns), backend=backend).to_native()
+        frame = importlib.import_module("pandas").DataFrame(dict(columns), self.index)
+        frame = frame if self.index_name is None else frame.rename_axis(self.index_name)
+        return frame.to_xarray() if self.library == "xarray" else frame
+
+
+def labels_of(y: Container) -> Labels:
+    """The labels of any container. Those of a dict of measures are its first labelled entry's."""
+    library = library_of(y)
+    if library is None:
+        entries = map(labels_of, y.values()) if isinstance(y, Mapping) else ()
+        return next((labels for labels in entries if labels.library), Labels())
+    if library == "pandas" and hasattr(y, "iloc"):
+        name, columns = (y.name, None) if y.ndim == 1 else (None, y.columns)
+        return Labels(library, y.index, y.index.name, name, columns)
+    if library == "pandas":
+        return Labels(name=getattr(y, "name", None))
+    columns = None if (names := column_names(y)) is None else list(names)
+    if library != "xarray":
+        return Labels(library, name=getattr(as_narwhals(y), "name", None) or None, columns=columns)
+    dims = [*(y.dims if columns is None else y[columns[0]].dims), None, None]
+    if columns is None and dims[1] in y.indexes:
+        columns = y.indexes[dims[1]]
+    name = None if hasattr(y, "data_vars") else y.name
+    return Labels(library, y.indexes.get(dims[0]), dims[0], name, columns, dims[1])
+
+
+def misread_rows(y: Container, name: str, spaced: bool = False) -> str | None:
+    """Why the rows of `y` should not be taken for successive steps, if its labels tell.
+
+    With `spaced`, the caller knows of the spacing, and only the order counts.
+    """
+    labels = labels_of(y)
+    try:
+        times = labels.dates(name)
+    except (TypeError, ValueError) as error:
+        return f"{error} Each row is taken to be one step after the last."
+    if times is None and hasattr(labels.columns, "dtype") and holds_dates(labels.columns):
+        return f"{name} has dates for its columns, but time must be the leading axis. Transpose it."
+    if times is None or (spaced and np.all(np.diff(times.values) >= 0)):
+        return None
+    if (fault := calendar.unevenness(times)) is None:
+        return None
+    return (
+        f"{labels.describe_index(name)} {fault}. Each row is taken to be one step after the last."
+    )
