@@ -30,9 +30,12 @@ PARTS = {
 # What solvers and the other packages ask of a model's parts. It may change with any release.
 INTERNAL = {
     *("named_likelihoods", "named_penalties", "on_predictor", "predictor", "predictors", "terms"),
-    *("predictor_variances", "whiten", "history_effect", "requirements", "inverse_link", "pieces"),
-    *("losses", "excess", "slope", "curvature", "newton_weight", "guess", "prox_from", "coupling"),
-    *("is_constraint", "convex_stand_in", "concavity"),
+    *("predictor_variances", "whiten", "history_effect", "requirements", "pieces"),
+    *("excess", "slope", "curvature", "newton_weight", "guess", "prox_from", "coupling"),
+    *("is_constraint", "convex_stand_in", "concavity", "is_quadratic", "is_separable", "is_smooth"),
+    *("is_convex", "is_opaque", "scores_tails", "has_density", "last_corner", "tilt", "penalties"),
+    *("own_shapes", "is_gaussian", "counts_bins", "has_mean", "check_shapes", "recalls", "emit"),
+    *("constant", "data_constant", "misfit", "misfit_constant", "judged_as"),
 }
 
 

@@ -21,7 +21,6 @@ from jaxsmooth.core.pytree import pytree, static
 from jaxsmooth.kalman import Path
 from jaxsmooth.kalman.scans import loop
 from jaxsmooth.likelihoods.base import Data
-from jaxsmooth.likelihoods.gaussian import Residual
 from jaxsmooth.model import checks
 from jaxsmooth.model.correlated import correlated_likelihoods
 from jaxsmooth.model.description import Model
@@ -95,9 +94,8 @@ def make_plan(
     base = kalman.minimiser(factor, forces, problem.drift)
 
     whiteners = {
-        name: likelihood.whiten(data[name], problem.visible).whitener
+        name: likelihood.whiten(data[name], problem.visible).whitener  # type: ignore[attr-defined]
         for name, likelihood in model.named_likelihoods().items()
-        if isinstance(likelihood, Residual)
     }
     squares = {
         t.name: _Square(

@@ -15,7 +15,6 @@ from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.data import cast, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.shapes import state_size
-from jaxsmooth.penalties.user import UserPenalty
 
 # Solving this many steps of padding takes about as long as compiling for another length.
 _STEPS_PER_COMPILATION = 500_000
@@ -96,8 +95,7 @@ def _start_value(node: Any) -> Any:
 
 def _has_user_penalty(model: Model) -> bool:
     """A user's penalty would see padding as rows of zeros, which may change its value."""
-    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, UserPenalty))
-    return any(isinstance(node, UserPenalty) for node in nodes)
+    return any(penalty.is_opaque for penalty in model.named_penalties().values())
 
 
 def _buckets(counts: dict[int, int], compiled: Collection[int]) -> dict[int, list[int]]:

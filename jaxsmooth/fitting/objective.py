@@ -21,9 +21,8 @@ from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
-from jaxsmooth.penalties.smooth import Smooth
-from jaxsmooth.posterior import densities, laplace
-from jaxsmooth.posterior.bounds import BOUNDED
+from jaxsmooth.penalties.base import joint
+from jaxsmooth.posterior import laplace
 from jaxsmooth.posterior.constants import log_factorials
 from jaxsmooth.solvers.solution import Status
 
@@ -177,13 +176,13 @@ def first_expansion(
 ) -> laplace.Expansion:
     problem = lower(with_values(model, values), data, steps)
     for term in problem.others:
-        if not isinstance(term.function, (Smooth, *BOUNDED)):
+        if not (term.function.is_smooth or (term.function.has_bound and term.function.has_density)):
             raise ValueError(
                 f"fit cannot compute the evidence with {term.function!r} in {term.name}. It takes "
-                f"smooth likelihoods and the penalties Quadratic, "
-                f"{', '.join(kind.__name__ for kind in BOUNDED)}. Use tune, which takes any model."
+                "smooth likelihoods and the penalties Quadratic, L1, ElasticNet, GroupL2, Huber, "
+                "Quantile and StudentT. Use tune, which takes any model."
             )
-    if not densities.has_density([t.function for t in problem.terms if t.on == "innovations"]):
+    if not joint([t.function for t in problem.terms if t.on == "innovations"]).has_density:
         raise ValueError("fit cannot normalise GroupL2 in a list of penalties. Use tune.")
     return laplace.first_expansion(problem)
 

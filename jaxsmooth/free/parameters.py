@@ -12,7 +12,7 @@ from jax import Array
 from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import Free, PerStep, is_free
 from jaxsmooth.core.pytree import Domain, describe, pytree, static
-from jaxsmooth.penalties.user import UserPenalty
+from jaxsmooth.core.wrapping import Wrapper
 
 T = TypeVar("T")
 
@@ -129,7 +129,9 @@ def _walk(
     if isinstance(node, PerStep):
         yield from _walk(node.array, name, domain, True)
         return
-    if isinstance(node, UserPenalty):
+    if isinstance(node, Wrapper):
+        for link in ("matrix", "offset"):
+            yield from _walk(vars(node).get(link), f"{name}.{link}", "real", False)
         if node.kind is None:
             yield from _walk(node.numbers, name, None, False)
         else:

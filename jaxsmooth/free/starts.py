@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.free.parameters import FreeField, free_fields, with_values
+from jaxsmooth.likelihoods.gaussian import noise_level
 from jaxsmooth.model.data import cast, split_missing, working_dtype
 from jaxsmooth.model.description import Dynamics, Model
 from jaxsmooth.model.lowering import lower
@@ -145,12 +146,3 @@ def _predictor_sizes(model: Model, series: dict[str, Any]) -> Iterator[tuple[str
     for name, likelihood in model.named_likelihoods().items():
         if hasattr(likelihood, "cov"):
             yield name, noise_level(series[name])
-
-
-def noise_level(y: Array) -> Array:
-    """Each channel's standard deviation, from the changes between observed entries."""
-    order = jnp.argsort(jnp.isnan(y), axis=0, stable=True)
-    packed = jnp.take_along_axis(y, order, axis=0)
-    change = jnp.abs(jnp.diff(packed, axis=0, append=jnp.nan))
-    robust = jnp.nanmedian(change, axis=0) / 0.954  # the median of |a − b| for unit normals
-    return jnp.where(robust > 0, robust, jnp.nanmean(change, axis=0))

@@ -1,7 +1,8 @@
-"""What the model asks of a likelihood: its size, its conditions on the data, and its terms."""
+"""All that the library asks of a likelihood."""
 
+import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array
 from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import as_operator, as_rows, step_shape, without_free
 from jaxsmooth.core.pytree import Numeric, is_traced, number, pytree
+from jaxsmooth.kalman import Path
 from jaxsmooth.kalman.moments import variances
 from jaxsmooth.penalties.base import Penalty, Requirement
 from jaxsmooth.penalties.term import Term
@@ -22,13 +24,39 @@ class Data(NamedTuple):
     values: Array
     observed: Array
 
+    def only(self, steps: Array) -> "Data":
+        """These data with all but `steps`, `(N,)` booleans, missing."""
+        observed = self.observed & steps[:, None]
+        return Data(jnp.where(observed, self.values, 0), observed)
+
+    def total(self, each: Array) -> Array:
+        """The sum of `each` over the entries observed."""
+        return jnp.sum(jnp.where(self.observed, each, 0))
+
 
 @pytree
 class Likelihood:
-    """A negative log-likelihood of the predictor η = `matrix` x + `offset`."""
+    """A negative log-likelihood of the predictor η = `matrix` x + `offset`.
+
+    Nothing outside a class knows more of it than this protocol. Only `terms` is required.
+    """
 
     matrix: Numeric = number("real", default=1.0, kw_only=True)
     offset: Numeric = number("real", default=0.0, kw_only=True)
+
+    # The fields that are not a scalar or one value for each channel; see `check_shapes`.
+    own_shapes: ClassVar[tuple[str, ...]] = ()
+    is_gaussian: ClassVar[bool] = False  # it has a `cov`, and nothing else to its noise
+    counts_bins: ClassVar[bool] = False  # the data's columns are bins of one channel
+
+    @property
+    def has_mean(self) -> bool:
+        return True
+
+    @property
+    def has_density(self) -> bool:
+        """Whether `constant` makes the loss a negative log density."""
+        return True
 
     def mean(self, states: Any) -> Any:
         """The expected data `(N, P)` at `states` `(N, K)`: the fit, in the data's units."""
@@ -60,6 +88,46 @@ class Likelihood:
 
     def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         raise NotImplementedError
+
+    def penalties(self) -> dict[str, Penalty]:
+        """The fields that hold a penalty."""
+        return {}
+
+    def check_shapes(self, name: str, states: int, channels: int) -> None:
+        """Refuse a wrong shape in the `own_shapes`."""
+
+    def recalls(self, columns: int) -> str | None:
+        """The field, if any, through which a step depends on the data of earlier ones."""
+        return None
+
+    def constant(self, data: Data, states: int) -> Array:
+        """What the loss and `data_constant` leave out of −log p(data | states)."""
+        return jnp.zeros((), data.values.dtype)
+
+    def data_constant(self, data: Data) -> Array:
+        """The part that is free of the parameters too, so that `fit` finds it once."""
+        return jnp.zeros((), data.values.dtype)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        """Data drawn given the predictor."""
+        raise ValueError(f"No data can be drawn from {self!r}: only its loss is known.")
+
+    def emit(self, key: Array, states: Array, past: Data) -> Array:
+        """Data drawn given `states`. `past` gives their shape, and what they may recall."""
+        return self.sample(key, self.predictor(states)).astype(states.dtype)
+
+    def misfit(self, data: Data, held: Array, states: Array) -> Array:
+        """The loss of the `held` steps of `data` at `states`, less what does not depend on them."""
+        (term,) = self.terms(data.only(held), states.shape[1], "")
+        return term.value(term.argument(Path(states, states, states)))
+
+    def misfit_constant(self, data: Data, held: Array, states: int) -> Array:
+        """What `misfit` lacks of the negative log density, up to a term in the data alone."""
+        return self.constant(data.only(held), states)
+
+    def judged_as(self, start: "Likelihood") -> "Likelihood":
+        """This predictor under the loss of `start`: with no density, only that stays comparable."""
+        return dataclasses.replace(start, matrix=self.matrix, offset=self.offset)
 
     def predictor(self, states: Array) -> Array:
         """η, `(N, P)`."""

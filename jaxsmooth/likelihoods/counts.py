@@ -2,15 +2,18 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import sigmoid
-from jax.scipy.special import xlogy
+from jax.scipy.special import gammaln, xlogy
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import entries
 from jaxsmooth.core.pytree import Numeric, number, pytree
+from jaxsmooth.kalman import Path
 from jaxsmooth.likelihoods.base import Data, Likelihood
 from jaxsmooth.penalties.base import Requirement
 from jaxsmooth.penalties.smooth import Smooth
@@ -87,8 +90,26 @@ class PoissonLoss(Smooth):
         return jnp.log(linalg.divide(self.counts + 0.5, self.exposure, 1.0))
 
 
-def at_least_zero(data: Data, name: str) -> Requirement:
-    return Requirement(name, "counts, so at least 0", data.values >= 0, data.values)
+class Counts(Likelihood):
+    """Whole numbers, whose density has the factor 1/y!."""
+
+    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
+        yield Requirement(name, "counts, so at least 0", data.values >= 0, data.values)
+
+    def data_constant(self, data: Data) -> Array:
+        return jnp.sum(gammaln(data.values + 1))
+
+
+class PoissonCounts(Counts):
+    """Counts whose term is a `PoissonLoss`."""
+
+    def misfit(self, data: Data, held: Array, states: Array) -> Array:
+        """Half the deviance, which unlike the loss does not cancel at large counts."""
+        (term,) = self.terms(data, states.shape[1], "")
+        r, loss = term.argument(Path(states, states, states)), cast(PoissonLoss, term.function)
+        some = PoissonLoss(jnp.where(loss.counts > 0, loss.counts, 1), loss.exposure)
+        losses = jnp.where(loss.counts > 0, some.excess(r), loss.losses(r))
+        return jnp.sum(jnp.where(held[:, None], term.masked(losses), 0))
 
 
 @pytree
@@ -97,6 +118,9 @@ class Bernoulli(Likelihood):
 
     def inverse_link(self, eta: Array) -> Array:
         return sigmoid(eta)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        return jax.random.bernoulli(key, sigmoid(eta))
 
     def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         loss = LogisticLoss(data.values, 1 - data.values)
@@ -108,7 +132,7 @@ class Bernoulli(Likelihood):
 
 
 @pytree
-class Binomial(Likelihood):
+class Binomial(Counts):
     """Successes in `trials` attempts, each of probability sigmoid(η).
 
     The loss is trials · log(1 + exp η) − y η. `trials` is a scalar, `(P,)` or a `PerStep`.
@@ -118,6 +142,14 @@ class Binomial(Likelihood):
 
     def inverse_link(self, eta: Array) -> Array:
         return entries(self.trials) * sigmoid(eta)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        trials = jnp.broadcast_to(entries(self.trials), eta.shape)
+        return jax.random.binomial(key, trials, sigmoid(eta))
+
+    def constant(self, data: Data, states: int) -> Array:
+        trials = entries(self.trials)
+        return data.total(gammaln(trials - data.values + 1) - gammaln(trials + 1))
 
     def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         loss = LogisticLoss(data.values, entries(self.trials) - data.values)
@@ -130,7 +162,7 @@ class Binomial(Likelihood):
 
 
 @pytree
-class Poisson(Likelihood):
+class Poisson(PoissonCounts):
     """Counts with mean `exposure` · exp η. The loss is exposure · exp η − y η.
 
     `exposure`, such as a bin's width, is a scalar, `(P,)` or a `PerStep`.
@@ -141,16 +173,22 @@ class Poisson(Likelihood):
     def inverse_link(self, eta: Array) -> Array:
         return entries(self.exposure) * jnp.exp(eta)
 
+    def sample(self, key: Array, eta: Array) -> Array:
+        return jax.random.poisson(key, self.inverse_link(eta))
+
+    def constant(self, data: Data, states: int) -> Array:
+        return -data.total(data.values * jnp.log(entries(self.exposure)))
+
+    def misfit_constant(self, data: Data, held: Array, states: int) -> Array:
+        return jnp.zeros((), data.values.dtype)  # the deviance has it all
+
     def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         loss = PoissonLoss(data.values, jnp.asarray(entries(self.exposure)))
         return (self.on_predictor(loss, data.observed, states, name),)
 
-    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
-        yield at_least_zero(data, name)
-
 
 @pytree
-class NegativeBinomial(Likelihood):
+class NegativeBinomial(Counts):
     """Counts with mean μ = exp η and variance μ + μ²/r, where r = `dispersion`.
 
     The loss is (y + r) log(1 + μ/r) − y log(μ/r). `dispersion` is a scalar, `(P,)` or a `PerStep`.
@@ -161,10 +199,16 @@ class NegativeBinomial(Likelihood):
     def inverse_link(self, eta: Array) -> Array:
         return jnp.exp(eta)
 
+    def sample(self, key: Array, eta: Array) -> Array:
+        keys, dispersion = jax.random.split(key), entries(self.dispersion)
+        gain = jax.random.gamma(keys[0], dispersion, eta.shape, eta.dtype) / dispersion
+        return jax.random.poisson(keys[1], gain * jnp.exp(eta))
+
+    def constant(self, data: Data, states: int) -> Array:
+        dispersion = entries(self.dispersion)
+        return data.total(gammaln(dispersion) - gammaln(data.values + dispersion))
+
     def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         dispersion = jnp.asarray(entries(self.dispersion))
         loss = LogisticLoss(data.values, dispersion, jnp.log(dispersion))
         return (self.on_predictor(loss, data.observed, states, name),)
-
-    def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
-        yield at_least_zero(data, name)

@@ -1,4 +1,4 @@
-"""A likelihood from the user's own function."""
+"""A likelihood from the user's own function or class."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.core import linalg
+from jaxsmooth.core.markers import PerStep
 from jaxsmooth.core.pytree import number, pytree, static
+from jaxsmooth.core.wrapping import Settings, Wrapper, taken_apart
 from jaxsmooth.likelihoods.base import Data, Likelihood
 from jaxsmooth.penalties.base import Requirement
 from jaxsmooth.penalties.smooth import Smooth, SmoothSteps
@@ -30,6 +32,8 @@ class Custom(Likelihood):
     loss: Callable[..., Array] = static()
     params: Any = number("real", default=None)
     elementwise: bool = static(default=True, kw_only=True)
+    own_shapes = ("params",)
+    has_mean = has_density = False
 
     def __post_init__(self) -> None:
         if not callable(self.loss):
@@ -37,16 +41,19 @@ class Custom(Likelihood):
                 f"Custom.loss must be a function of (eta, y), but got {self.loss!r:.60}."
             )
 
+    def check_shapes(self, name: str, states: int, channels: int) -> None:
+        if isinstance(self.params, PerStep):
+            raise ValueError(
+                f"{name}.params cannot be a PerStep; pass such values as columns of y."
+            )
+
     def predictors(self, columns: int) -> int | None:
         return columns if self.elementwise else None
 
     def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         observed = data.observed if self.elementwise else jnp.all(data.observed, 1, keepdims=True)
-        # The loss may be undefined at zero, so a missing entry borrows its channel's first value.
-        first = jnp.take_along_axis(data.values, jnp.argmax(data.observed, axis=0)[None], axis=0)
-        first = jnp.where(jnp.any(data.observed, axis=0), first, 1)
         kind = _EntryLoss if self.elementwise else _StepLoss
-        loss = kind(jnp.where(observed, data.values, first), self.params, self.loss)
+        loss = kind(_filled(data, observed), self.params, self.loss)
         return (self.on_predictor(loss, observed, states, name),)
 
     def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
@@ -54,6 +61,50 @@ class Custom(Likelihood):
             whole = data.observed == data.observed[:, :1]
             rule = "missing in whole steps only, for a Custom likelihood with elementwise=False"
             yield Requirement(name, rule, whole, jnp.where(data.observed, data.values, jnp.nan))
+
+
+@pytree
+class UserLikelihood(Wrapper, Likelihood):
+    """A user's object whose `loss(eta, y)` is the negative log density of one entry."""
+
+    numbers: Any
+    kind: type | None = static()
+    settings: Settings = static()
+
+    __repr__ = Wrapper.__repr__
+
+    @property
+    def has_mean(self) -> bool:
+        return self.supplies("inverse_link")
+
+    def inverse_link(self, eta: Array) -> Array:
+        return (self.unwrap() if self.has_mean else super()).inverse_link(eta)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        return (self.unwrap() if self.supplies("sample") else super()).sample(key, eta)
+
+    def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
+        bare = UserLikelihood(self.numbers, self.kind, self.settings)
+        loss = _EntryLoss(_filled(data, data.observed), bare, _own_loss)
+        return (self.on_predictor(loss, data.observed, states, name),)
+
+
+def as_likelihood(likelihood: object) -> object:
+    """A `UserLikelihood` of an object that has a `loss`, and anything else as it is."""
+    if isinstance(likelihood, Likelihood | type) or not callable(getattr(likelihood, "loss", None)):
+        return likelihood
+    link = {n: getattr(likelihood, n) for n in ("matrix", "offset") if hasattr(likelihood, n)}
+    return UserLikelihood(*taken_apart(likelihood, tuple(link)), **link)
+
+
+def _own_loss(eta: Array, y: Array, likelihood: UserLikelihood) -> Array:
+    return likelihood.unwrap().loss(eta, y)
+
+
+def _filled(data: Data, observed: Array) -> Array:
+    """The loss may be undefined at zero, so a missing entry borrows its channel's first value."""
+    first = jnp.take_along_axis(data.values, jnp.argmax(data.observed, axis=0)[None], axis=0)
+    return jnp.where(observed, data.values, jnp.where(jnp.any(data.observed, axis=0), first, 1))
 
 
 class _UserLoss(Smooth):
@@ -64,7 +115,7 @@ class _UserLoss(Smooth):
     def _one(self, eta: Array, y: Array) -> Array:
         value = self.loss(eta, y) if self.params is None else self.loss(eta, y, self.params)
         if jnp.size(value) != 1:
-            raise ValueError(f"Custom.loss must return a scalar, not shape {jnp.shape(value)}.")
+            raise ValueError(f"The loss must return a scalar, not shape {jnp.shape(value)}.")
         return jnp.reshape(value, ()).astype(eta.dtype)
 
     def guess(self, r: Array) -> Array:

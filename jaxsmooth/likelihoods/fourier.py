@@ -36,6 +36,7 @@ class Fourier(Likelihood):
 
     frequencies: tuple[float, ...] = static()
     cov: Numeric = number("positive", default=1.0)
+    has_mean = False
 
     def __post_init__(self) -> None:
         cycles = np.asarray(self.frequencies, float)

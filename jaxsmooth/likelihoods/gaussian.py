@@ -9,14 +9,18 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.core import linalg
-from jaxsmooth.core.markers import PerStep, as_operator, as_rows
+from jaxsmooth.core.markers import PerStep, as_operator, as_rows, step_shape
 from jaxsmooth.core.pytree import Numeric, is_traced, number, pytree, short_repr, static
 from jaxsmooth.likelihoods.base import Data, Likelihood
-from jaxsmooth.penalties.base import Penalty, Requirement
+from jaxsmooth.penalties.base import Penalty, Requirement, noise_from
 from jaxsmooth.penalties.constraints import Box
 from jaxsmooth.penalties.piecewise import Huber, Quadratic
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.penalties.user import as_penalty
+
+# A robust likelihood's held-out residuals count in full up to this many deviations, and at most
+# twice that.
+_OUTLIER = 2.5
 
 
 class Whitened(NamedTuple):
@@ -38,9 +42,36 @@ class Residual(Likelihood):
     cov: Numeric
     penalty: Penalty
     _singular: bool
+    own_shapes = ("cov", "cross_cov")
+
+    @property
+    def has_density(self) -> bool:
+        return self.penalty.has_density
 
     def inverse_link(self, eta: Array) -> Array:
         return eta
+
+    def penalties(self) -> dict[str, Penalty]:
+        return {"penalty": self.penalty}
+
+    def constant(self, data: Data, states: int) -> Array:
+        volume = data.total(jnp.log(linalg.diagonal(self.whiten(data, states).whitener)))
+        return self.penalty.log_normaliser(data.observed.astype(volume.dtype)) - volume
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        root = linalg.cholesky(as_operator(self.cov, eta.shape[1]))
+        return eta + linalg.apply(root, noise_from(self.penalty, "Robust.penalty", key, eta))
+
+    def misfit(self, data: Data, held: Array, states: Array) -> Array:
+        test, penalty = data.only(held), self.penalty
+        residual = jnp.where(test.observed, test.values - self.predictor(states), 0)
+        if not penalty.scores_tails:
+            noise = noise_level(jnp.where(data.observed, data.values, jnp.nan))
+            residual = _tamed(residual, _OUTLIER * jax.lax.stop_gradient(noise))
+        whitened = linalg.apply(self.whiten(test, states.shape[1]).whitener, residual)
+        # A constraint would score every miss as infinite.
+        penalty = Quadratic() if penalty.is_constraint else penalty
+        return penalty.value(jnp.where(test.observed, whitened, 0))
 
     def whiten(self, data: Data, states: int) -> Whitened:
         size = data.values.shape[1]
@@ -87,9 +118,15 @@ class Gaussian(Residual):
     cov: Numeric = number("covariance", default=1.0)
     cross_cov: Numeric = number("real", default=None, kw_only=True)
     _singular: bool = static(default=False, init=False)
+    is_gaussian = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_singular", _is_singular(self.cov))
+
+    def check_shapes(self, name: str, states: int, channels: int) -> None:
+        cross = (states, channels) if self.cross_cov is None else step_shape(self.cross_cov)
+        if cross != (states, channels) and not (states == channels and cross in ((), (states,))):
+            raise ValueError(f"{name}.cross_cov has shape {cross}, not {(states, channels)}.")
 
     @property
     def penalty(self) -> Penalty:  # type: ignore[override]
@@ -132,3 +169,24 @@ def _is_singular(cov: Numeric) -> bool:
     smallest = np.linalg.eigvalsh(steps / spread[:, :, None] / spread[:, None, :])[:, 0]
     eps = np.finfo(jax.dtypes.canonicalize_dtype(steps.dtype)).eps
     return bool(np.any(smallest <= 8 * steps.shape[1] * eps))
+
+
+def _tamed(residual: Array, limit: Array) -> Array:
+    """`residual` within `limit`, bending smoothly towards twice that beyond.
+
+    A convex loss bounds an outlier's pull on the states, but not on a scale: that would grow with
+    the outliers until none of them counted as one.
+    """
+    far = (jnp.abs(residual) > limit) & (limit > 0)
+    limit = jnp.where(limit > 0, limit, 1)
+    safe = jnp.where(far, residual, 1)
+    return jnp.where(far, limit * (2 * jnp.sign(safe) - limit / safe), residual)
+
+
+def noise_level(y: Array) -> Array:
+    """Each channel's standard deviation, from the changes between observed entries."""
+    order = jnp.argsort(jnp.isnan(y), axis=0, stable=True)
+    packed = jnp.take_along_axis(y, order, axis=0)
+    change = jnp.abs(jnp.diff(packed, axis=0, append=jnp.nan))
+    robust = jnp.nanmedian(change, axis=0) / 0.954  # the median of |a − b| for unit normals
+    return jnp.where(robust > 0, robust, jnp.nanmean(change, axis=0))

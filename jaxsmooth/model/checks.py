@@ -12,7 +12,6 @@ from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import PerStep, step_shape, with_time_axis
 from jaxsmooth.core.pytree import Numeric, number_fields
 from jaxsmooth.likelihoods.base import Data
-from jaxsmooth.likelihoods.gaussian import Residual
 from jaxsmooth.model import correlated
 from jaxsmooth.model.data import data_name, split_missing
 from jaxsmooth.model.description import Model
@@ -64,16 +63,12 @@ def _requirements(model: Model, data: dict[str, Data], solver: Any) -> Iterator[
     """Everything asked of a model, its data and the solver."""
     states = state_size(model, data)
     yield from _in_domain(model)
-    for name, penalty in model.dynamics.named_penalties().items():
-        yield from penalty.requirements(name.replace("dynamics", "dynamics.penalty"))
-    for i, prior in enumerate(model.priors):
-        yield from prior.penalty.requirements(f"priors[{i}].penalty")
+    for name, penalty in model.named_penalties().items():
+        yield from penalty.requirements(name)
     for name, likelihood in model.named_likelihoods().items():
         y = data[name].values
         yield Requirement(data_name(name), "finite, or NaN where missing", jnp.isfinite(y), y)
         yield from likelihood.requirements(data[name], data_name(name))
-        if isinstance(likelihood, Residual):
-            yield from likelihood.penalty.requirements(f"{name}.penalty")
     yield from correlated.requirements(model, data, states)
     yield from _in_domain(solver, "solver")
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxsmooth.core.pytree import Numeric, number, pytree, static
 from jaxsmooth.likelihoods.base import Likelihood
+from jaxsmooth.likelihoods.custom import as_likelihood
 from jaxsmooth.penalties.base import Penalty
 from jaxsmooth.penalties.constraints import Box
 from jaxsmooth.penalties.piecewise import Quadratic
@@ -114,12 +115,16 @@ class Model:
         if not isinstance(self.dynamics, Dynamics):
             raise TypeError(f"Model.dynamics must be a Dynamics, but got {self.dynamics!r:.60}.")
         if isinstance(self.likelihood, Mapping):
-            object.__setattr__(self, "likelihood", dict(self.likelihood))
+            wrapped = {key: as_likelihood(value) for key, value in self.likelihood.items()}
+            object.__setattr__(self, "likelihood", wrapped)
+        else:
+            object.__setattr__(self, "likelihood", as_likelihood(self.likelihood))
         each = self.named_likelihoods().values()
         if not each or not all(isinstance(likelihood, Likelihood) for likelihood in each):
             raise TypeError(
-                "Model.likelihood must be an instance from jaxsmooth.likelihoods, or a dict of "
-                f"them, but got {self.likelihood!r:.60}. A penalty goes inside Robust."
+                "Model.likelihood must be an instance from jaxsmooth.likelihoods, an object with "
+                "a loss(eta, y) method, or a dict of them, "
+                f"but got {self.likelihood!r:.60}. A penalty goes inside Robust."
             )
         priors = tuple(self.priors) if isinstance(self.priors, Sequence) else (self.priors,)
         if not all(isinstance(prior, StatePrior) for prior in priors):
@@ -134,6 +139,15 @@ class Model:
         if isinstance(self.likelihood, dict):
             return {f"likelihood[{key!r}]": self.likelihood[key] for key in sorted(self.likelihood)}
         return {"likelihood": self.likelihood}
+
+    def named_penalties(self) -> dict[str, Penalty]:
+        """Every penalty, by the name of the argument that holds it."""
+        of_steps = self.dynamics.named_penalties().items()
+        found = {name.replace("dynamics", "dynamics.penalty"): each for name, each in of_steps}
+        found |= {f"priors[{i}].penalty": prior.penalty for i, prior in enumerate(self.priors)}
+        for name, likelihood in self.named_likelihoods().items():
+            found |= {f"{name}.{field}": each for field, each in likelihood.penalties().items()}
+        return found
 
     def __repr__(self) -> str:
         parts = {"dynamics": self.dynamics, **self.named_likelihoods()}

@@ -36,6 +36,10 @@ class Problem:
         return self.drift.dtype
 
     @property
+    def is_convex(self) -> bool:
+        return all(term.function.is_convex for term in self.terms)
+
+    @property
     def quadratic(self) -> tuple[Term, ...]:
         """The terms that go into the smoother as they are."""
         return tuple(term for term in self.terms if term.is_quadratic)

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 
 from jaxsmooth.core.markers import PerStep, step_shape
 from jaxsmooth.core.pytree import Numeric, number_fields
-from jaxsmooth.likelihoods import Custom, Gaussian, PointProcess
 from jaxsmooth.likelihoods.base import Data, Likelihood
-from jaxsmooth.likelihoods.gaussian import Residual
 from jaxsmooth.model.data import data_name
 from jaxsmooth.model.description import Model, Normal, StartFrom
 from jaxsmooth.penalties.base import Penalty
@@ -132,25 +130,14 @@ def _check_likelihood(likelihood: Likelihood, name: str, shape: Any, states: Siz
             f"{data_name(name)} has shape {shape}, but {channels.meaning}, given {name}.matrix "
             f"of shape {step_shape(likelihood.matrix)} and that {states.meaning}. {advice}"
         )
-    special = {"matrix", "cov", "cross_cov", "history", "dt", "params"}
-    for field, value, _ in number_fields(likelihood):
-        if field not in special and not field.startswith("penalty"):
+    for field, value, domain in number_fields(likelihood):
+        if domain == "covariance":
+            _check_square(value, f"{name}.{field}", channels)
+        elif field not in ("matrix", *likelihood.own_shapes) and "." not in field:
             _check_vector(value, f"{name}.{field}", channels)
-    if isinstance(likelihood, Residual):
-        _check_square(likelihood.cov, f"{name}.cov", channels)
-        _check_penalty(likelihood.penalty, f"{name}.penalty", channels)
-    if isinstance(likelihood, Gaussian) and likelihood.cross_cov is not None:
-        cross = step_shape(likelihood.cross_cov)
-        if cross != (states.value, rows) and not (states.value == rows and cross in ((), (rows,))):
-            raise ValueError(f"{name}.cross_cov has shape {cross}, not {(states.value, rows)}.")
-    if isinstance(likelihood, PointProcess):
-        history = likelihood.history
-        if isinstance(history, PerStep) or (history is not None and jnp.ndim(history) > 1):
-            raise ValueError(f"{name}.history must be a vector, with one weight for each lag.")
-        if isinstance(likelihood.dt, PerStep) or jnp.ndim(likelihood.dt):
-            raise ValueError(f"{name}.dt must be a scalar, the width of every bin.")
-    if isinstance(likelihood, Custom) and isinstance(likelihood.params, PerStep):
-        raise ValueError(f"{name}.params cannot be a PerStep; pass such values as columns of y.")
+    for field, penalty in likelihood.penalties().items():
+        _check_penalty(penalty, f"{name}.{field}", channels)
+    likelihood.check_shapes(name, states.value, rows)
 
 
 def _check_penalty(penalty: Penalty, name: str, size: Size) -> None:

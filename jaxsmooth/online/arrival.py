@@ -18,8 +18,6 @@ from jaxsmooth.core import linalg
 from jaxsmooth.core.linalg import einsum
 from jaxsmooth.model.problem import Problem, stiffness
 from jaxsmooth.penalties import Quadratic
-from jaxsmooth.penalties.base import Separable
-from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.solvers.scales import Scale, term_scales
 from jaxsmooth.solvers.solution import Iterate
@@ -94,13 +92,13 @@ def _parabola(
     point = jnp.where(solved, argument, scale.guess)
     slope = jnp.where(solved, dual, 0)
     reach = jnp.where(solved, jnp.abs(point) + _CORNER * scale.size, scale.size)
-    if isinstance(function, Smooth):
+    if function.is_smooth:
         curvature = function.newton_weight(point)
     elif function.is_constraint:
         rho = iterate.rho[term.name]
         pushed = point + slope / rho
         curvature = jnp.where(term.prox(pushed, 1 / rho) != pushed, scale.curvature / _CORNER**2, 0)
-    elif isinstance(function, Separable):
+    elif function.is_separable:
         # A secant, as in reweighted least squares: the true curvature is zero or infinite.
         rise = function.losses(reach) + function.losses(-reach) - 2 * function.losses(0 * reach)
         curvature = rise / reach**2

@@ -7,8 +7,6 @@ import numpy as np
 
 from jaxsmooth.core.markers import PerStep, as_operator
 from jaxsmooth.core.pytree import is_traced, number_fields
-from jaxsmooth.likelihoods import PointProcess
-from jaxsmooth.likelihoods.gaussian import Residual
 from jaxsmooth.model.correlated import noise_gain
 from jaxsmooth.model.description import Model
 from jaxsmooth.solvers import memory
@@ -16,21 +14,16 @@ from jaxsmooth.solvers import memory
 
 def check_markov(model: Model, sample: dict[str, Any]) -> None:
     """Refuse whatever ties a step to more than its neighbours. `sample` has one step."""
-    penalties = dict(model.dynamics.named_penalties())
-    penalties |= {f"priors[{i}]": prior.penalty for i, prior in enumerate(model.priors)}
     for name, likelihood in model.named_likelihoods().items():
-        if isinstance(likelihood, Residual):
-            penalties[name] = likelihood.penalty
-        recalls = isinstance(likelihood, PointProcess) and likelihood.history is not None
-        if recalls and sample[name].shape[1] == 1:
+        if field := likelihood.recalls(sample[name].shape[1]):
             raise ValueError(
-                f"{name}.history reaches back beyond the window. Leave it out, and pass the "
-                "history's effect on each bin as offset=PerStep([effect])."
+                f"{name}.{field} reaches back beyond the window. Leave it out, and pass its "
+                "effect on each bin as offset=PerStep([effect])."
             )
-    for name, penalty in penalties.items():
+    for name, penalty in model.named_penalties().items():
         if penalty.coupling in ("time", "all"):
             raise ValueError(
-                f"The penalty {penalty!r} of {name} may couple all times, so no step can ever "
+                f"{name}, {penalty!r}, may couple all times, so no step can ever "
                 "leave the window. Use smooth on the whole series, or a built-in penalty of single "
                 'steps, such as L1, Huber or GroupL2(over="state").'
             )

@@ -1,12 +1,15 @@
-"""What solvers may ask of a function, and the pieces from which piecewise ones are built."""
+"""All that the library asks of a penalty, and the pieces from which piecewise ones are built."""
 
-from collections.abc import Iterator
-from typing import Any, ClassVar, Literal, NamedTuple
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsmooth.core.markers import entries
 from jaxsmooth.core.pytree import Numeric
+from jaxsmooth.penalties import densities
 
 # Which entries of an (N, D) argument depend on each other in the prox: none, those of one
 # component over "time", those of one step over the "state", or all.
@@ -56,19 +59,34 @@ class Requirement(NamedTuple):
 
     name: str
     rule: str
-    holds: Any
-    values: Any
+    holds: Array
+    values: Array | None
 
 
 class Penalty:
-    """A function of an `(N, D)` array, with its proximal operator."""
+    """A function of an `(N, D)` array. Nothing outside a class knows more of it than this protocol.
+
+    `value` and `prox` are required. Each flag promises the members that its comment names.
+    """
+
+    is_constraint = False  # zero or infinite
+    is_quadratic = False  # `beta` r²/2, which goes into the smoother
+    is_separable = False  # `losses`, `excess`
+    is_smooth = False  # `slope`, `curvature`, `newton_weight`
+    is_convex = True  # if not: `convex_stand_in`, `concavity`
+    is_opaque = False  # it may hide a constraint, or tell rows of zeros from no rows
+    has_bound = False  # `tilt` r plus a concave function of r², so parabolas bound it
+    scores_tails = False  # a held-out outlier counts in full, since the fit is about the tails
 
     @property
     def coupling(self) -> Coupling:
         """`prox` takes a `step` that differs between entries only where they are not coupled."""
         return "all"
 
-    is_constraint: ClassVar[bool] = False
+    @property
+    def has_density(self) -> bool:
+        """Whether it has `log_normaliser` and `sample`."""
+        return self.is_separable and self.coupling == "none" and not self.is_constraint
 
     def value(self, r: Array) -> Array:
         """The penalty of `r`; infinite if `r` breaks a constraint."""
@@ -78,9 +96,65 @@ class Penalty:
         """The z that minimises `step * value(z) + ½‖z − r‖²`."""
         raise NotImplementedError
 
+    def prox_from(self, start: Array, r: Array, step: Numeric) -> Array:
+        """`prox`. One that iterates begins at `start`."""
+        return self.prox(r, step)
+
+    def losses(self, r: Array) -> Array:
+        """The terms of `value`: one for each entry, or for each step if coupled over the "state"."""
+        raise NotImplementedError
+
+    def excess(self, r: Array) -> Array:
+        """The losses above their least possible values: the yardstick of relative tolerances."""
+        return self.losses(r)
+
+    def slope(self, r: Array) -> Array:
+        raise NotImplementedError
+
+    def curvature(self, r: Array) -> Array:
+        """The second derivative, as an operator."""
+        raise NotImplementedError
+
+    def newton_weight(self, r: Array) -> Array:
+        """The curvature to take Newton steps with; never negative."""
+        raise NotImplementedError
+
+    def guess(self, r: Array) -> Array:
+        """A finite point of `r`'s shape near the minimum, to start solvers from."""
+        return jnp.zeros_like(r)
+
     def pieces(self) -> tuple[Piece, ...] | None:
         """The function as a sum that the interior-point method can take, if it is one."""
         return None
+
+    def last_corner(self, dtype: jnp.dtype) -> Array | None:
+        """If the pull is the same for all that is far from zero, how far out it still changes."""
+        pieces = self.pieces() or ()
+        hinges = [piece for piece in pieces if isinstance(piece, Hinge)]
+        if not hinges or len(hinges) < len(pieces):
+            return None
+        each = (jnp.max(jnp.abs(h.centre) + h.softness * (h.upper - h.lower)) for h in hinges)
+        return jnp.max(jnp.stack([corner.astype(dtype) for corner in each]))
+
+    def convex_stand_in(self) -> "Penalty":
+        """The convex function whose solution starts this one's."""
+        return self
+
+    def concavity(self) -> Array:
+        """The most negative curvature. The prox is single-valued for steps below its inverse."""
+        raise NotImplementedError
+
+    def tilt(self) -> Numeric | None:
+        """The slope of the odd part, if there is one."""
+        return None
+
+    def log_normaliser(self, present: Array) -> Array:
+        """log ∫ exp(−value) over the entries where `present`, `(N, D)`, is one and not zero."""
+        return densities.log_normaliser(self.losses, present)
+
+    def sample(self, key: Array, present: Array) -> Array:
+        """A draw from the density ∝ exp(−value), shaped like `present` and zero where that is."""
+        return densities.sample(self.losses, key, present)
 
     def requirements(self, name: str) -> Iterator[Requirement]:
         """Conditions on the parameters beyond each one's own domain."""
@@ -88,7 +162,9 @@ class Penalty:
 
 
 class Separable(Penalty):
-    """A sum of losses, one for each entry, or one for each step if coupled over the "state"."""
+    """A sum of `losses`."""
+
+    is_separable = True
 
     @property
     def coupling(self) -> Coupling:
@@ -97,12 +173,40 @@ class Separable(Penalty):
     def value(self, r: Array) -> Array:
         return jnp.sum(self.losses(jnp.asarray(r)))
 
-    def losses(self, r: Array) -> Array:
-        raise NotImplementedError
 
-    def excess(self, r: Array) -> Array:
-        """The losses above their least possible values: the yardstick of relative tolerances."""
-        return self.losses(r)
+@dataclasses.dataclass(repr=False)
+class _Sum(Separable):
+    parts: Sequence[Penalty]
+
+    @property
+    def has_density(self) -> bool:
+        return all(part.has_density and part.is_separable for part in self.parts)
+
+    def losses(self, r: Array) -> Array:
+        return jnp.asarray(sum(part.losses(r) for part in self.parts))
+
+    def __repr__(self) -> str:
+        return ", ".join(map(repr, self.parts))
+
+
+def joint(penalties: Sequence[Penalty]) -> Penalty:
+    """The sum of `penalties`, as far as its density goes."""
+    return penalties[0] if len(penalties) == 1 else _Sum(penalties)
+
+
+def noise_from(penalty: Penalty, name: str, key: Array, like: Array) -> Array:
+    """A draw of `like`'s shape, or an error that names the penalty."""
+    if not penalty.has_density:
+        raise ValueError(
+            f"No noise can be drawn from {name}, {penalty!r}. Simulation takes GroupL2 and the "
+            "penalties of single entries, but no constraint."
+        )
+    return penalty.sample(key, jnp.ones_like(like))
+
+
+def weight_of(beta: Numeric) -> tuple[Array, Array]:
+    """Where β is above zero, and β with ones elsewhere. A flat prior adds nothing to a normaliser."""
+    return entries(beta) > 0, jnp.where(entries(beta) > 0, entries(beta), 1)
 
 
 def soft_threshold(r: Array, threshold: Numeric) -> Array:

@@ -1,7 +1,6 @@
 """Constraints: zero on a convex set and infinite outside it. Their prox is the projection."""
 
 from collections.abc import Iterator
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,7 +21,7 @@ from jaxsmooth.penalties.base import (
 
 
 class _Constraint(Separable):
-    is_constraint: ClassVar[bool] = True
+    is_constraint = True
 
     def _contains(self, r: Array) -> Array:
         raise NotImplementedError

@@ -1,11 +1,15 @@
 """Piecewise linear-quadratic penalties (Aravkin et al., Generalized Kalman Smoothing, Fig. 4)."""
 
+import math
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.core.markers import entries
 from jaxsmooth.core.pytree import Numeric, number, pytree
-from jaxsmooth.penalties.base import Hinge, Piece, Separable, Square, soft_threshold
+from jaxsmooth.penalties.base import Hinge, Piece, Separable, Square, soft_threshold, weight_of
+from jaxsmooth.penalties.densities import LOG_TWO_PI
 
 
 @pytree
@@ -13,6 +17,7 @@ class Quadratic(Separable):
     """β/2 Σr²: Gaussian noise. Solvers fold it into the smoother, so it costs no iterations."""
 
     beta: Numeric = number("nonnegative", default=1.0)
+    is_quadratic = scores_tails = True
 
     def losses(self, r: Array) -> Array:
         return entries(self.beta) * r * r / 2
@@ -23,12 +28,21 @@ class Quadratic(Separable):
     def pieces(self) -> tuple[Piece, ...]:
         return (Square(entries(self.beta)),)
 
+    def log_normaliser(self, present: Array) -> Array:
+        proper, beta = weight_of(self.beta)
+        return jnp.sum(present * proper * (LOG_TWO_PI - jnp.log(beta)) / 2)
+
+    def sample(self, key: Array, present: Array) -> Array:
+        noise = jax.random.normal(key, present.shape, present.dtype)
+        return present * noise / jnp.sqrt(weight_of(self.beta)[1])
+
 
 @pytree
 class L1(Separable):
     """β Σ|r|: sparse, with entries that are exactly zero."""
 
     beta: Numeric = number("nonnegative", default=1.0)
+    has_bound = True
 
     def losses(self, r: Array) -> Array:
         return entries(self.beta) * jnp.abs(r)
@@ -39,6 +53,14 @@ class L1(Separable):
     def pieces(self) -> tuple[Piece, ...]:
         return (Hinge(entries(self.beta), -1.0, 1.0),)
 
+    def log_normaliser(self, present: Array) -> Array:
+        proper, beta = weight_of(self.beta)
+        return jnp.sum(present * proper * (math.log(2) - jnp.log(beta)))
+
+    def sample(self, key: Array, present: Array) -> Array:
+        noise = jax.random.laplace(key, present.shape, present.dtype)
+        return present * noise / weight_of(self.beta)[1]
+
 
 @pytree
 class ElasticNet(Separable):
@@ -46,6 +68,7 @@ class ElasticNet(Separable):
 
     beta: Numeric = number("nonnegative", default=1.0)
     l1_ratio: Numeric = number("fraction", default=0.5)
+    has_bound = True
 
     def _weights(self) -> tuple[Numeric, Numeric]:
         beta, ratio = entries(self.beta), entries(self.l1_ratio)
@@ -90,6 +113,7 @@ class Huber(_Rounded):
 
     kappa: Numeric = number("positive", default=1.0)
     beta: Numeric = number("nonnegative", default=1.0)
+    has_bound = True
 
     def pieces(self) -> tuple[Hinge, ...]:
         kappa = entries(self.kappa)
@@ -116,6 +140,7 @@ class QuantileHuber(_Rounded):
     tau: Numeric = number("open_fraction", default=0.5)
     kappa: Numeric = number("positive", default=1.0)
     beta: Numeric = number("nonnegative", default=1.0)
+    scores_tails = True
 
     def pieces(self) -> tuple[Hinge, ...]:
         tau = entries(self.tau)
@@ -128,6 +153,10 @@ class Quantile(Separable):
 
     tau: Numeric = number("open_fraction", default=0.5)
     beta: Numeric = number("nonnegative", default=1.0)
+    has_bound = scores_tails = True
+
+    def tilt(self) -> Numeric:
+        return entries(self.beta) * (entries(self.tau) - 0.5)
 
     def losses(self, r: Array) -> Array:
         tau = entries(self.tau)

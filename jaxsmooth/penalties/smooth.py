@@ -16,26 +16,22 @@ _MAX_NEWTON_STEPS = 100
 class Smooth(Separable):
     """A smooth loss of each entry. Only `losses` is required; derivatives default to autodiff."""
 
+    is_smooth = True
+
     def slope(self, r: Array) -> Array:
         return jax.grad(self.value)(r)
 
     def curvature(self, r: Array) -> Array:
-        """The second derivative, as an operator."""
         return jax.jvp(self.slope, (r,), (jnp.ones_like(r),))[1]
 
     def newton_weight(self, r: Array) -> Array:
-        """The curvature to take Newton steps with; never negative."""
         return jnp.maximum(self.curvature(r), 0)
-
-    def guess(self, r: Array) -> Array:
-        """A finite point of `r`'s shape near the minimum, to start solvers from."""
-        return jnp.zeros_like(r)
 
     def prox(self, r: Array, step: Numeric) -> Array:
         return self.prox_from(r, r, step)
 
     def prox_from(self, start: Array, r: Array, step: Numeric) -> Array:
-        """`prox`, searched for from `start`. It is differentiated at the root, not step by step."""
+        """It is differentiated at the root, not step by step."""
         return lax.custom_root(
             lambda z: z - r + step * self.slope(z),
             start,

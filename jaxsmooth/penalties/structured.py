@@ -1,17 +1,19 @@
 """Penalties that tie entries together, across time too: group sparsity and low rank."""
 
+import math
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import gammaln
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.arguments import check_choice
 from jaxsmooth.core.linalg import einsum
 from jaxsmooth.core.markers import entries
 from jaxsmooth.core.pytree import Numeric, number, pytree, static
-from jaxsmooth.penalties.base import Coupling, Penalty
+from jaxsmooth.penalties.base import Coupling, Penalty, weight_of
 
 
 @pytree
@@ -24,6 +26,7 @@ class GroupL2(Penalty):
 
     beta: Numeric = number("nonnegative", default=1.0)
     over: Literal["time", "state"] = static(default="time")
+    has_bound = has_density = True
 
     def __post_init__(self) -> None:
         check_choice(self.over, "GroupL2.over", ("time", "state"))
@@ -32,14 +35,31 @@ class GroupL2(Penalty):
     def coupling(self) -> Coupling:
         return self.over
 
+    @property
+    def _axis(self) -> int:
+        return 0 if self.over == "time" else -1
+
     def _norms(self, r: Array) -> Array:
-        return linalg.norm(r, axis=0 if self.over == "time" else -1)
+        return linalg.norm(r, self._axis)
 
     def value(self, r: Array) -> Array:
         return jnp.sum(entries(self.beta) * self._norms(r))
 
     def prox(self, r: Array, step: Numeric) -> Array:
         return r * _shrinkage(self._norms(r), step * entries(self.beta))
+
+    def log_normaliser(self, present: Array) -> Array:
+        count, (proper, beta) = jnp.sum(present, self._axis, keepdims=True), weight_of(self.beta)
+        size = jnp.maximum(count, 1)
+        sphere = math.log(2) + size / 2 * math.log(math.pi) - gammaln(size / 2)
+        return jnp.sum(((count > 0) & proper) * (sphere + gammaln(size) - size * jnp.log(beta)))
+
+    def sample(self, key: Array, present: Array) -> Array:
+        keys, dtype = jax.random.split(key), present.dtype
+        direction = present * jax.random.normal(keys[0], present.shape, dtype)
+        count = jnp.maximum(jnp.sum(present, self._axis, keepdims=True), 1)
+        radius = jax.random.gamma(keys[1], count, dtype=dtype) / weight_of(self.beta)[1]
+        return linalg.divide(radius * direction, self._norms(direction))
 
 
 @pytree

@@ -19,6 +19,8 @@ class StudentT(Smooth):
 
     dof: Numeric = number("positive", default=4.0)
     beta: Numeric = number("nonnegative", default=1.0)
+    is_convex = False
+    has_bound = scores_tails = True
 
     def _height(self) -> Numeric:
         return entries(self.beta) * (entries(self.dof) + 1)
@@ -33,8 +35,11 @@ class StudentT(Smooth):
         # Where the loss is concave, a share of the curvature of the parabola that majorises it.
         return jnp.maximum(self.curvature(r), 0.2 * self._height() / (entries(self.dof) + r * r))
 
+    def last_corner(self, dtype: jnp.dtype) -> Array:
+        """Here its pull has faded below the solvers' tolerances."""
+        return jnp.sqrt(1 / jnp.finfo(dtype).eps)
+
     def concavity(self) -> Array:
-        """The most negative curvature. The prox is single-valued for steps below its inverse."""
         return jnp.max(self._height() / (8 * entries(self.dof)))
 
     def convex_stand_in(self) -> Huber:

@@ -9,10 +9,7 @@ from jaxsmooth.core import linalg
 from jaxsmooth.core.pytree import Numeric, pytree, static
 from jaxsmooth.core.reductions import total
 from jaxsmooth.kalman import Path
-from jaxsmooth.penalties.base import Hinge, Penalty, Separable
-from jaxsmooth.penalties.piecewise import Quadratic
-from jaxsmooth.penalties.smooth import Smooth
-from jaxsmooth.penalties.user import UserPenalty
+from jaxsmooth.penalties.base import Penalty
 
 
 @pytree
@@ -39,11 +36,11 @@ class Term:
 
     @property
     def is_quadratic(self) -> bool:
-        return isinstance(self.function, Quadratic)
+        return self.function.is_quadratic
 
     @property
     def _hidden_rows(self) -> int:
-        return int(self.skip_first and isinstance(self.function, UserPenalty))
+        return int(self.skip_first and self.function.is_opaque)
 
     def masked(self, a: Array) -> Array:
         """`a` with zeros where the term is absent; for a dense operator, in rows and columns."""
@@ -63,7 +60,7 @@ class Term:
         return self.masked(linalg.apply(self.matrix, getattr(path, self.on)) + self.offset)
 
     def value(self, r: Array) -> Array:
-        if isinstance(self.function, Separable):
+        if self.function.is_separable:
             return jnp.sum(self.masked(self.function.losses(r)))
         rows = r[self._hidden_rows :]
         return self.function.value(rows) if len(rows) else jnp.zeros((), r.dtype)
@@ -73,20 +70,20 @@ class Term:
         if self.function.is_constraint:
             return jnp.zeros((), r.dtype)
         value = self.value(r)
-        if isinstance(self.function, UserPenalty):
+        if self.function.is_opaque:
             inside = self.value(self.prox(r, jnp.finfo(r.dtype).eps ** 2))
             value = jnp.where(jnp.isposinf(value), jnp.where(inside < jnp.inf, inside, 0), value)
         return value
 
     def excess(self, r: Array) -> Array:
         """The finite value above its least possible, as far as that is known."""
-        if isinstance(self.function, Separable) and not self.function.is_constraint:
+        if self.function.is_separable and not self.function.is_constraint:
             return total(self.masked(self.function.excess(r)))
         return jnp.abs(self.finite_value(r))
 
     def excess_over(self, r: Array, base: Array) -> Array:
         """value(r) − value(base), entry by entry where it can be, to spare the cancellation."""
-        if isinstance(self.function, Separable):
+        if self.function.is_separable:
             return total(self.masked(self.function.losses(r) - self.function.losses(base)))
         return self.value(r) - self.value(base)
 
@@ -97,24 +94,15 @@ class Term:
 
     def prox(self, r: Array, step: Numeric, near: Array | None = None) -> Array:
         """The function's prox. An iterative one starts from `near`."""
-        if near is not None and isinstance(self.function, Smooth):
+        if near is not None and self.function.is_smooth:
             return self.masked(self.function.prox_from(near, r, step))
         if self._hidden_rows and len(r) > 1:
             return jnp.pad(self.function.prox(r[1:], step), ((1, 0), (0, 0)))
-        if isinstance(self.function, Separable) or self._hidden_rows:
+        if self.function.is_separable or self._hidden_rows:
             return self.masked(self.function.prox(r, step))
         return self.function.prox(r, step)
-
-    def last_corner(self) -> Array | None:
-        """For a function that is linear far from zero, how far out it still bends."""
-        pieces = self.function.pieces() or ()
-        hinges = [piece for piece in pieces if isinstance(piece, Hinge)]
-        if not hinges or len(hinges) < len(pieces):
-            return None
-        each = (jnp.max(jnp.abs(h.centre) + h.softness * (h.upper - h.lower)) for h in hinges)
-        return jnp.max(jnp.stack([corner.astype(self.matrix.dtype) for corner in each]))
 
     def guess(self, length: int) -> Array:
         """Where the function alone would put its argument."""
         zero = jnp.zeros((length, self.size), self.matrix.dtype)
-        return self.masked(self.function.guess(zero)) if isinstance(self.function, Smooth) else zero
+        return self.masked(self.function.guess(zero))

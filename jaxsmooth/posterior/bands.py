@@ -19,8 +19,6 @@ from jaxsmooth.model.data import cast, split_missing, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.penalties import StudentT
-from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.plot import series as drawing
 from jaxsmooth.plot.axes import Axes
 from jaxsmooth.posterior import entry, laplace
@@ -217,7 +215,7 @@ def _uncertainty(
     """`known` is a solution's path and status."""
     data = split_missing(series)
     problem = lower(model, data)
-    rough = [term for term in problem.others if not isinstance(term.function, Smooth)]
+    rough = [term for term in problem.others if not term.function.is_smooth]
     if rough and method == "laplace":
         raise ValueError(
             f"Laplace's method needs smooth penalties, but {rough[0].name} has "
@@ -229,9 +227,8 @@ def _uncertainty(
             f"{problem.drift.shape}. Pass the result of smooth(model, y)."
         )
     resampled = bool(rough) or method == "resample"
-    convex = not any(isinstance(term.function, StudentT) for term in problem.terms)
     valid = checks.is_valid(model, data, solver)
-    if known is None and (resampled or not convex):
+    if known is None and (resampled or not problem.is_convex):
         solution = dispatch.solve(lax.stop_gradient(problem), solver, None, scan, valid)
         known = solution._iterate.path, solution.status
     if not resampled:

@@ -14,15 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.core import linalg
-from jaxsmooth.core.markers import PerStep, entries
+from jaxsmooth.core.markers import PerStep
 from jaxsmooth.kalman import Path
 from jaxsmooth.kalman.moments import Covariances, variances
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.penalties import L1, ElasticNet, GroupL2, Huber, Quadratic, Quantile, StudentT
+from jaxsmooth.penalties import Quadratic
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.posterior.constants import presence
-
-BOUNDED = (L1, ElasticNet, GroupL2, Huber, Quantile, StudentT)
 
 
 def bounded(problem: Problem, squares: dict[str, Array]) -> tuple[Problem, Array]:
@@ -62,8 +60,7 @@ def _bound(term: Term, square: Array, present: Array) -> tuple[Term, Array]:
     height, slope = jax.value_and_grad(even_part)(square)
     weight, offset = jnp.where(present > 0, 2 * slope, 1), term.offset
     height -= jnp.sum(slope * square)
-    if isinstance(term.function, Quantile):
-        tilt = entries(term.function.beta) * (entries(term.function.tau) - 0.5)
+    if (tilt := term.function.tilt()) is not None:
         shift = present * linalg.divide(tilt, weight)
         offset, height = offset + shift, height - jnp.sum(weight * shift**2) / 2
     return dataclasses.replace(term, function=Quadratic(PerStep(weight)), offset=offset), height

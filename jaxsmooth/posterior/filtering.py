@@ -18,7 +18,6 @@ from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.posterior import entry, laplace
 from jaxsmooth.smoothing import check_options, report
@@ -94,7 +93,7 @@ def _mixed_filter(model: Model, series: dict[str, Any], scan: Scan) -> Filtered:
     data = split_missing(series)
     problem = lower(model, data)
     for term in problem.others:
-        if term.on == "innovations" or not isinstance(term.function, Smooth):
+        if term.on == "innovations" or not term.function.is_smooth:
             raise ValueError(
                 f"mixed_filter needs Gaussian dynamics and smooth likelihoods, but {term.name} has "
                 f"the penalty {term.function!r}. Use smooth, or FixedLagSmoother."
@@ -167,7 +166,7 @@ def _update(now: _Step, mean: Array, root: Array) -> tuple[tuple[Array, Array], 
         x = mean + linalg.apply(root, z)
         slope, curvature = linalg.apply(now.weight, x) - now.force, now.weight
         for term in now.terms:
-            loss: Any = term.function
+            loss = term.function
             r = term.masked(linalg.apply(term.matrix, x) + term.offset)
             slope += linalg.apply_transposed(term.matrix, term.masked(loss.slope(r)))
             bend = linalg.congruence(term.matrix, term.masked(loss.newton_weight(r)))

@@ -12,13 +12,12 @@ from jaxsmooth.core.arguments import check_count
 from jaxsmooth.core.markers import PerStep, as_operator
 from jaxsmooth.core.pytree import describe, number_fields, pytree, static
 from jaxsmooth.kalman import Scan
-from jaxsmooth.likelihoods import Custom, Gaussian
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
 from jaxsmooth.plot.axes import Axes
 from jaxsmooth.posterior import entry
 from jaxsmooth.posterior.bands import Uncertainty, of_series
-from jaxsmooth.posterior.simulation import as_given, emit
+from jaxsmooth.posterior.simulation import as_given
 from jaxsmooth.smoothing import report
 from jaxsmooth.solvers.options import Solver
 
@@ -68,7 +67,7 @@ class Forecast:
         """
         model, posterior = self._model, self._posterior
         if posterior.method != "exact" or not all(
-            isinstance(each, Gaussian) for each in model.named_likelihoods().values()
+            each.is_gaussian for each in model.named_likelihoods().values()
         ):
             _, y = self.sample(key, check_count(draws, "draws", 2))
             lower, upper = (
@@ -90,10 +89,10 @@ class Forecast:
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the past and the future, with the options of `jaxsmooth.plot.states`.
 
-        With one built-in likelihood it shows the data and their expected value, and else the states.
+        With one likelihood it shows the data and their mean, if that is known; else the states.
         """
         likelihood, y = self._model.likelihood, None
-        if not isinstance(likelihood, dict | Custom) and "components" not in options:
+        if not isinstance(likelihood, dict) and likelihood.has_mean and "components" not in options:
             y, options = self._series["likelihood"], {"likelihood": likelihood} | options
         ax = self._posterior.plot(y, ax, **options)
         ax.axvline(ax.lines[-1].get_xdata()[-self.steps], color="0.4", linestyle=":")
@@ -143,5 +142,5 @@ def _emitted(
     data, drawn = split_missing(series), {}
     for index, (name, each) in enumerate(model.named_likelihoods().items()):
         keys = jax.random.split(jax.random.fold_in(key, index), len(paths))
-        drawn[name] = jax.vmap(emit, (None, 0, 0, None))(each, keys, paths, data[name])[:, -steps:]
+        drawn[name] = jax.vmap(each.emit, (0, 0, None))(keys, paths, data[name])[:, -steps:]
     return drawn

@@ -25,9 +25,9 @@ from jaxsmooth.kalman.moments import (
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.posterior.bounds import BOUNDED, bounded, mean_squares
+from jaxsmooth.penalties.densities import LOG_TWO_PI
+from jaxsmooth.posterior.bounds import bounded, mean_squares
 from jaxsmooth.posterior.constants import left_out, on_innovations, presence
-from jaxsmooth.posterior.densities import LOG_TWO_PI
 from jaxsmooth.solvers.dispatch import is_imprecise
 from jaxsmooth.solvers.solution import RUNNING, Status
 
@@ -54,7 +54,7 @@ def first_expansion(problem: Problem) -> Expansion:
     """A start that needs no solution, with a bound for every term that has one."""
     points, squares = {}, {}
     for term in problem.others:
-        if isinstance(term.function, BOUNDED):
+        if term.function.has_bound:
             squares[term.name] = jnp.ones((problem.length, term.size), problem.dtype)
         else:
             points[term.name] = term.guess(problem.length)
@@ -71,8 +71,7 @@ def taylor(
     """Weights and forces with each smooth term expanded at its point. `convex` clips curvatures."""
     curvatures, pulls = [], []
     for term in problem.others:
-        loss: Any = term.function
-        r = points[term.name]
+        loss, r = term.function, points[term.name]
         curvatures.append(loss.newton_weight(r) if convex else loss.curvature(r))
         pulls.append(linalg.apply(curvatures[-1], r) - loss.slope(r))
     weights, forces = problem.least_squares(problem.others, curvatures)

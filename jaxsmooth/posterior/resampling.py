@@ -7,7 +7,6 @@ every draw meets them.
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,8 @@ from jax import Array, lax
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.kalman import Path, Scan
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.penalties import Quadratic, StudentT
-from jaxsmooth.penalties.smooth import Smooth
+from jaxsmooth.penalties import Quadratic
 from jaxsmooth.penalties.term import Term
-from jaxsmooth.posterior import densities
 from jaxsmooth.posterior.constants import presence
 from jaxsmooth.solvers import dispatch
 from jaxsmooth.solvers.options import Solver
@@ -33,9 +30,9 @@ def with_gaussian_data(problem: Problem, path: Path) -> Problem:
     terms = []
     for term in problem.terms:
         function = term.function
-        if isinstance(function, Smooth) and not isinstance(function, StudentT):
+        if function.is_smooth and function.is_convex:
             term = _gaussian(term, path)
-        elif term.is_data and not (function.is_constraint or densities.has_density([function])):
+        elif term.is_data and not (function.is_constraint or function.has_density):
             raise ValueError(
                 f"uncertainty cannot draw measurement noise from {function!r}, the penalty of "
                 f"{term.name}. Use a built-in penalty of single entries, or GroupL2."
@@ -63,8 +60,7 @@ def resample(
 
 def _gaussian(term: Term, path: Path) -> Term:
     """½‖Lᵀ(r − r*) + L⁻¹g‖², where g is the slope and L Lᵀ the curvature at r*."""
-    loss: Any = term.function
-    r = term.argument(path)
+    loss, r = term.function, term.argument(path)
     slope, curvature = loss.slope(r), loss.newton_weight(r)
     if linalg.is_diagonal(curvature):
         curvature = jnp.maximum(curvature, (1e-3 * slope) ** 2)  # a flat loss still pulls
@@ -81,8 +77,8 @@ def _perturbed(problem: Problem, key: Array) -> Problem:
     start_key, *keys = jax.random.split(key, len(problem.terms) + 1)
     terms, drift, chain = [], problem.drift, problem.chain
     for term, term_key in zip(problem.terms, keys, strict=True):
-        if densities.has_density([term.function]):
-            noise = densities.draw([term.function], term_key, presence(term, problem.length))
+        if term.function.has_density:
+            noise = term.function.sample(term_key, presence(term, problem.length))
             term = dataclasses.replace(term, offset=term.offset - noise)
         terms.append(term)
     if chain.start == "normal":

@@ -7,23 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_count
-from jaxsmooth.core.markers import as_operator, entries, step_shape, without_free
+from jaxsmooth.core.markers import step_shape, without_free
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.kalman import Scan
 from jaxsmooth.kalman.scans import recurrence
-from jaxsmooth.likelihoods import Bernoulli, Binomial, NegativeBinomial, PointProcess, Poisson
-from jaxsmooth.likelihoods.base import Data, Likelihood
-from jaxsmooth.likelihoods.gaussian import Residual
+from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks, correlated, shapes
 from jaxsmooth.model.data import as_array, cast, split_missing
 from jaxsmooth.model.description import Model, check_model
 from jaxsmooth.model.lowering import lower
-from jaxsmooth.penalties.base import Penalty
-from jaxsmooth.posterior import densities, entry
+from jaxsmooth.penalties.base import joint, noise_from
+from jaxsmooth.posterior import entry
 from jaxsmooth.smoothing import check_options
 
 
@@ -84,63 +82,13 @@ def as_given(model: Model, by_name: dict[str, Array]) -> Any:
     return arrays[0]
 
 
-def emit(likelihood: Likelihood, key: Array, states: Array, past: Data) -> Array:
-    """Data drawn given `states`. `past` gives their shape, and the spikes that a train keeps."""
-    eta, dtype = likelihood.predictor(states), states.dtype
-    if isinstance(likelihood, Residual):
-        root = linalg.cholesky(as_operator(likelihood.cov, eta.shape[1]))
-        return eta + linalg.apply(root, _noise([likelihood.penalty], key, eta))
-    if isinstance(likelihood, Bernoulli):
-        return jax.random.bernoulli(key, likelihood.inverse_link(eta)).astype(dtype)
-    if isinstance(likelihood, Binomial):
-        trials = jnp.broadcast_to(entries(likelihood.trials), eta.shape)
-        return jax.random.binomial(key, trials, jax.nn.sigmoid(eta)).astype(dtype)
-    if isinstance(likelihood, Poisson):
-        return jax.random.poisson(key, likelihood.inverse_link(eta)).astype(dtype)
-    if isinstance(likelihood, NegativeBinomial):
-        keys, dispersion = jax.random.split(key), entries(likelihood.dispersion)
-        gain = jax.random.gamma(keys[0], dispersion, eta.shape, dtype) / dispersion
-        return jax.random.poisson(keys[1], gain * likelihood.inverse_link(eta)).astype(dtype)
-    if isinstance(likelihood, PointProcess):
-        return _spikes(likelihood, key, eta, past)
-    raise ValueError(f"No data can be drawn from {likelihood!r}: only its loss is known.")
-
-
-def _noise(penalties: list[Penalty], key: Array, like: Array) -> Array:
-    if not densities.has_density(penalties):
-        raise ValueError(
-            f"No noise can be drawn from {', '.join(map(repr, penalties))}. Simulation takes "
-            "GroupL2 and the built-in penalties of single entries, but no constraint."
-        )
-    return densities.draw(penalties, key, jnp.ones_like(like))
-
-
-def _spikes(likelihood: PointProcess, key: Array, eta: Array, past: Data) -> Array:
-    shape = past.values.shape
-    # A bin spikes if the history's effect exceeds this.
-    needed = jnp.log(jax.random.uniform(key, shape, eta.dtype) / likelihood.dt) - eta
-    if likelihood.history is None or jnp.size(likelihood.history) == 0:
-        return (needed < 0).astype(eta.dtype)
-    history = jnp.atleast_1d(likelihood.history)
-    by_bin = jax.tree.map(lambda a: a if shape[1] == 1 else a.T, (needed, past))
-
-    def advance(recent: Array, now: tuple[Array, Data]) -> tuple[Array, Array]:
-        spike = jnp.sum(history[:, None] * recent, axis=0) > now[0]
-        spike = jnp.where(now[1].observed, now[1].values, spike)
-        return jnp.concatenate([spike[None], recent[:-1]]), spike
-
-    silence = jnp.zeros((len(history), by_bin[0].shape[1]), eta.dtype)
-    spikes = lax.scan(advance, silence, by_bin)[1]
-    return spikes if shape[1] == 1 else spikes.T
-
-
 def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[str, Array]:
     """Data of the right shapes, all missing."""
     guess = max(shapes.channel_shapes(model), key=lambda shape: shape[:1], default=())[:1] or (1,)
     stated = shapes.stated_sizes(model, dict.fromkeys(model.named_likelihoods(), (steps, *guess)))
     size = next(stated)[0] if states is None else states.shape[1]
     columns = {
-        name: bins if isinstance(each, PointProcess) else (step_shape(each.matrix) or (size,))[0]
+        name: bins if each.counts_bins else (step_shape(each.matrix) or (size,))[0]
         for name, each in model.named_likelihoods().items()
     }
     dtype = jax.tree.leaves(model)[0].dtype
@@ -159,7 +107,7 @@ def _simulate(
         states = _states(model, data, state_key, keys, scan)
     elif states.shape[1] != size:
         raise ValueError(f"states has shape {states.shape}, but the model has {size} states.")
-    drawn = {name: emit(each, keys[name], states, data[name]) for name, each in likelihoods.items()}
+    drawn = {name: each.emit(keys[name], states, data[name]) for name, each in likelihoods.items()}
     valid = checks.is_valid(model, data)
     states, drawn = jax.tree.map(lambda a: jnp.where(valid, a, jnp.nan), (states, drawn))
     return (states, as_given(model, drawn)), valid
@@ -170,7 +118,7 @@ def _states(
 ) -> Array:
     if model.priors:
         raise ValueError(
-            "States cannot be drawn under a StatePrior. Leave the priors out, or pass states=."
+            "States cannot be drawn under a StatePrior. Leave model.priors out, or pass states=."
         )
     problem = lower(model, data)  # with nothing observed, correlated noise leaves this unchanged
     chain, drift, keys = problem.chain, problem.drift, jax.random.split(key)
@@ -181,10 +129,11 @@ def _states(
         chain = dataclasses.replace(chain, noise_gain=lower(model, seen).chain.noise_gain)
         gains = correlated.regressions(model, seen, problem.visible)
         for (name, each), (gain, _) in zip(coupled.items(), gains, strict=True):
-            noise = _noise([each.penalty], data_keys[name], data[name].values)
+            noise = noise_from(each.penalty, name, data_keys[name], data[name].values)
             drift += linalg.apply(gain, linalg.previous(noise))
     penalties = [term.function for term in problem.terms if term.on == "innovations"]
-    innovations = chain.used(_noise(penalties, keys[0], chain.zeros().innovations))
+    noise = noise_from(joint(penalties), "dynamics.penalty", keys[0], chain.zeros().innovations)
+    innovations = chain.used(noise)
     pushes = drift + linalg.apply(chain.noise_gain, innovations)
     if chain.start == "normal":
         start = jax.random.normal(keys[1], (1, chain.start_gain.shape[-1]), problem.dtype)

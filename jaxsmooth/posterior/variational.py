@@ -66,7 +66,7 @@ def closest_gaussian(problem: Problem, start: Expansion, scan: Scan) -> Gaussian
 
 def _site(term: Term, mean: Array, variance: Array) -> tuple[Array, Array]:
     """The curvature and pull of the parabola with the loss's mean slope and curvature."""
-    loss: Any = term.function
+    loss = term.function
     nodes, weights = (jnp.asarray(a, mean.dtype) for a in (_NODES, _WEIGHTS / _WEIGHTS.sum()))
     points = term.masked(mean) + nodes[:, None, None] * term.masked(jnp.sqrt(variance))
     curvature, slope = (

@@ -14,11 +14,8 @@ from jaxsmooth.core.markers import entries, is_per_step
 from jaxsmooth.core.pytree import room_for
 from jaxsmooth.core.reductions import largest, total
 from jaxsmooth.kalman import Factor, Path
-from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.base import soft_threshold
-from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
-from jaxsmooth.penalties.user import UserPenalty
 from jaxsmooth.solvers import refinement
 from jaxsmooth.solvers import rho as rho_rules
 from jaxsmooth.solvers.loop import ScaledMethod
@@ -70,8 +67,7 @@ class ADMMMethod(ScaledMethod):
         options, self.terms = self.options, self.problem.others
         self.adaptive = not options.consensus if options.adaptive is None else options.adaptive
         # Where a function is concave, over-relaxation makes the iterates cycle.
-        convex = not any(isinstance(term.function, StudentT) for term in self.terms)
-        default = 1.6 if convex and not options.consensus else 1.0
+        default = 1.6 if self.problem.is_convex and not options.consensus else 1.0
         self.relaxation = default if options.relaxation is None else options.relaxation
         if options.gradient == "unrolled":
             self.terms = tuple(_with_full_parameters(t, self.problem.length) for t in self.terms)
@@ -196,12 +192,12 @@ class ADMMMethod(ScaledMethod):
         if term.function.is_constraint:
             outside = soft_threshold(argument - term.prox(argument, 1 / rho), noise)
             violation, gap = largest(jnp.abs(outside) / scale.size), work
-        elif isinstance(term.function, Smooth):
+        elif term.function.is_smooth:
             change = term.function.slope(copy + residual) - term.function.slope(copy)
             gap = total(jnp.abs(term.masked(change) * residual)) / 2
         else:
             gap = term.excess_over(copy + residual, copy) - total(slope * residual)
-            if isinstance(term.function, UserPenalty):  # it may hold a constraint
+            if term.function.is_opaque:  # it may hold a constraint
                 violation = jnp.where(gap < jnp.inf, 0, largest(jnp.abs(residual) / scale.size))
                 gap = jnp.where(gap < jnp.inf, gap, work)
 
@@ -260,7 +256,7 @@ def _when(flag: Array, change: Callable[[T], T], value: T) -> T:
 
 
 def _is_piecewise(term: Term) -> bool:
-    return term.function.coupling == "none" and not isinstance(term.function, Smooth)
+    return term.function.coupling == "none" and term.function.pieces() is not None
 
 
 def _with_full_parameters(term: Term, length: int) -> Term:

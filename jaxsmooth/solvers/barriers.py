@@ -17,7 +17,6 @@ from jax import Array
 
 from jaxsmooth.core import linalg
 from jaxsmooth.penalties import base
-from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.solvers.scales import Scale
 
@@ -299,11 +298,11 @@ _BARRIERS: dict[type, type[Barrier]] = {
 
 
 def has_barriers(term: Term) -> bool:
-    return isinstance(term.function, Smooth) or term.function.pieces() is not None
+    return term.function.is_smooth or term.function.pieces() is not None
 
 
 def barriers(term: Term, scale: Scale) -> list[Barrier]:
-    if isinstance(term.function, Smooth):
+    if term.function.is_smooth:
         return [SmoothBarrier(term, scale, term.function)]
     return [_BARRIERS[type(piece)](term, scale, piece) for piece in term.function.pieces() or ()]
 

@@ -8,8 +8,8 @@ from jax import Array
 from jaxsmooth.core import linalg
 from jaxsmooth.core.pytree import pytree
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.penalties import ElasticNet, Quadratic, StudentT
-from jaxsmooth.penalties.smooth import Smooth, SmoothSteps
+from jaxsmooth.penalties import ElasticNet
+from jaxsmooth.penalties.smooth import SmoothSteps
 from jaxsmooth.penalties.term import Term
 
 
@@ -39,8 +39,8 @@ def consensus_form(problem: Problem) -> Problem:
     """The same problem, with the smooth likelihoods split at the state, and quadratics split too."""
     merged = tuple(term for term in problem.terms if term.is_data and _is_smooth(term))
     terms = [
-        dataclasses.replace(term, function=ElasticNet(term.function.beta, 0.0))
-        if isinstance(term.function, Quadratic)
+        dataclasses.replace(term, function=ElasticNet(term.function.beta, 0.0))  # type: ignore[attr-defined]
+        if term.function.is_quadratic
         else term
         for term in problem.terms
         if not any(term is other for other in merged)
@@ -52,4 +52,4 @@ def consensus_form(problem: Problem) -> Problem:
 
 
 def _is_smooth(term: Term) -> bool:
-    return isinstance(term.function, Quadratic | Smooth) and not isinstance(term.function, StudentT)
+    return (term.is_quadratic or term.function.is_smooth) and term.function.is_convex

@@ -10,8 +10,6 @@ from jax import Array, lax
 from jaxsmooth import kalman
 from jaxsmooth.kalman import Path, Scan
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.penalties import StudentT
-from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.solvers import implicit, loop, memory, outliers, refinement
 from jaxsmooth.solvers.admm import ADMMMethod
 from jaxsmooth.solvers.barriers import has_barriers
@@ -179,12 +177,10 @@ def _usable(init: Iterate | None, problem: Problem) -> Iterate | None:
 
 def _convex_stand_in(problem: Problem) -> Problem | None:
     """The convex problem whose solution starts one that is not convex."""
-    if not any(isinstance(term.function, StudentT) for term in problem.terms):
+    if problem.is_convex:
         return None
     terms = (
         dataclasses.replace(term, function=term.function.convex_stand_in())
-        if isinstance(term.function, StudentT)
-        else term
         for term in problem.terms
     )
     return dataclasses.replace(problem, terms=tuple(terms))
@@ -195,7 +191,7 @@ def _exact_innovations(problem: Problem, iterate: Iterate, inputs: tuple[Array, 
     copies = [
         (term.function.is_constraint, term.prox(v, 1 / iterate.rho[term.name]))
         for term, v in zip(problem.others, inputs, strict=True)
-        if term.on == "innovations" and not isinstance(term.function, Smooth)
+        if term.on == "innovations" and not term.function.is_smooth
     ]
     if not copies:
         return iterate.path.innovations

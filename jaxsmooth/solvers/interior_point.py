@@ -15,8 +15,6 @@ from jaxsmooth.core import linalg
 from jaxsmooth.core.reductions import largest, total
 from jaxsmooth.kalman import Factor, Path, Weights
 from jaxsmooth.model.problem import stiffness
-from jaxsmooth.penalties import StudentT
-from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.solvers import rho as rho_rules
 from jaxsmooth.solvers.barriers import Changes, Pairs, SmoothBarrier, SphereBarrier, barriers
 from jaxsmooth.solvers.loop import ScaledMethod
@@ -89,7 +87,7 @@ class InteriorPointMethod(ScaledMethod):
         stride = self._max(
             jnp.abs(dr) / part.scale.size
             for part, dr in zip(self.parts, affine.variables, strict=True)
-            if isinstance(part, SmoothBarrier) and not isinstance(part.piece, StudentT)
+            if isinstance(part, SmoothBarrier) and part.piece.is_convex
         )
         return affine, gap, Progress(primal, jnp.where(stride > 0.05, dual + stride, dual), excess)
 
@@ -196,7 +194,7 @@ class InteriorPointMethod(ScaledMethod):
                 curvature = stiffness(term)
             elif term.function.is_constraint and not term.is_data:
                 curvature = curvature * 1e-4
-            elif isinstance(term.function, Smooth) and term.function.coupling == "none":
+            elif term.function.is_smooth and term.function.coupling == "none":
                 curvature = jnp.maximum(term.function.newton_weight(target), 1e-6 * curvature)
             if init is not None:
                 target = term.argument(init.path)
@@ -274,9 +272,7 @@ class InteriorPointMethod(ScaledMethod):
                 scale.size if term.function.is_constraint else column_mean(term, jnp.abs(argument))
             )
             ratio = (
-                scale.curvature
-                if isinstance(term.function, Smooth)
-                else force / (spread + 1e-6 * scale.size)
+                scale.curvature if term.function.is_smooth else force / (spread + 1e-6 * scale.size)
             )
             duals[term.name], rho[term.name] = dual, rho_rules.initial(term, scale, ratio, False)
         return Iterate(state.path, duals, rho, state.variables)

@@ -14,7 +14,6 @@ from jaxsmooth.core.pytree import room_for
 from jaxsmooth.core.reductions import total
 from jaxsmooth.kalman import Factor, Path, Scan
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.solvers.scales import Scale, tamed, term_scales
 from jaxsmooth.solvers.solution import RUNNING, History, Iterate, Progress, Status
 
@@ -91,7 +90,7 @@ class ScaledMethod:
             point = points[term.name] if term.name in points else term.argument(path)
             point = tamed(term, point, term.masked(jnp.ones_like(point)), scale.size)
             noise, excess = 8 * eps * scale.level, term.excess(point)
-            if isinstance(term.function, Smooth):
+            if term.function.is_smooth:
                 # Its own curvature here: a loss that only fades away towards infinity has no fit.
                 floor = total(linalg.diagonal(term.function.newton_weight(point)) * noise**2)
             else:

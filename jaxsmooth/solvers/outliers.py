@@ -15,7 +15,6 @@ from jax import Array, lax
 from jaxsmooth.core.pytree import room_for
 from jaxsmooth.kalman import Path
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.penalties import StudentT
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.solvers.loop import Outcome
 
@@ -60,9 +59,7 @@ def inside(problem: Problem, fences: Fences) -> Problem:
 
 
 def _fence(term: Term) -> tuple[Array, Array] | None:
-    corner = term.last_corner()
-    if isinstance(term.function, StudentT):  # here its pull has faded below the solvers' tolerances
-        corner = jnp.sqrt(1 / jnp.finfo(term.offset.dtype).eps)
+    corner = term.function.last_corner(term.offset.dtype)
     if not term.is_data or corner is None:
         return None
     present = term.masked(jnp.ones_like(term.offset)) > 0

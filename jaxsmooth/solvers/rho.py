@@ -12,8 +12,6 @@ from jax import Array
 from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import PerStep
 from jaxsmooth.core.reductions import total
-from jaxsmooth.penalties import StudentT
-from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.solvers.options import ADMM
 from jaxsmooth.solvers.scales import Scale
@@ -96,11 +94,7 @@ def _by_column(term: Term) -> bool:
 
 def _by_entry(term: Term) -> bool:
     function = term.function
-    return (
-        isinstance(function, Smooth)
-        and function.coupling == "none"
-        and not isinstance(function, StudentT)
-    )
+    return function.is_smooth and function.coupling == "none" and function.is_convex
 
 
 def _per_group(term: Term, values: Array) -> Array:
@@ -111,13 +105,12 @@ def _per_group(term: Term, values: Array) -> Array:
 
 
 def _curvature(term: Term, scale: Scale, point: Array) -> Array:
-    assert isinstance(term.function, Smooth)
     least = jnp.minimum(1e-3 * scale.curvature, 1e-2 / scale.size**2)
     return jnp.maximum(linalg.diagonal(term.function.newton_weight(point)), least)
 
 
 def _at_least_convex(term: Term, rho: Array) -> Array:
     """On a function that is not convex, ADMM settles only if ρ well exceeds its concavity."""
-    if isinstance(term.function, StudentT):
+    if not term.function.is_convex:
         return jnp.maximum(rho, 4 * term.function.concavity())
     return rho

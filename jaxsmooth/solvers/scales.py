@@ -12,9 +12,6 @@ from jax import Array, lax
 from jaxsmooth.core import linalg
 from jaxsmooth.core.reductions import total
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.penalties import Quadratic, StudentT
-from jaxsmooth.penalties.base import Separable
-from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
 
 _OUTLYING = 30
@@ -87,11 +84,11 @@ def tamed(term: Term, values: Array, present: Array, least: Array | None = None)
     value counts as smaller than `least`: by default the loss's last corner, or one deviation.
     """
     function = term.function
-    robust = isinstance(function, StudentT) or not isinstance(function, Smooth | Quadratic)
+    robust = not (function.is_convex and (function.is_smooth or function.is_quadratic))
     if not (term.is_data and robust) or function.is_constraint:
         return values
     if least is None:
-        corner = term.last_corner()
+        corner = function.last_corner(values.dtype) if function.is_convex else None
         least = jnp.ones((), values.dtype) if corner is None else jnp.where(corner > 0, corner, 1)
     usual = jnp.exp(_mean_where(jnp.log(jnp.maximum(jnp.abs(values), least)), present))
     limit = _OUTLYING * lax.stop_gradient(usual)
@@ -155,9 +152,9 @@ def _energy(term: Term, guess: Array, size: Array) -> Array:
     function = term.function
     if function.is_constraint:
         return jnp.zeros_like(size)
-    if isinstance(function, Smooth):
+    if function.is_smooth:
         return column_mean(term, linalg.diagonal(function.newton_weight(guess))) * size**2
-    if isinstance(function, Separable):
+    if function.is_separable:
         return jnp.mean(function.losses(size) + function.losses(-size), axis=0, keepdims=True)
     # Irregular signs give the probe full rank.
     index = jnp.arange(guess.size, dtype=jnp.uint32).reshape(guess.shape) * np.uint32(2654435761)

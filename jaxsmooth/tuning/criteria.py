@@ -1,6 +1,5 @@
 """What `tune` minimises. Each criterion scores one trial, in one or more parts that add up."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,8 +9,7 @@ from jax import Array, lax
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.pytree import pytree, static
-from jaxsmooth.likelihoods import Custom
-from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
 from jaxsmooth.solvers.solution import Solution
 from jaxsmooth.tuning import held_out
@@ -60,20 +58,14 @@ class HeldOut(Criterion):
     ) -> Score:
         states, each = solution.states, []
         for name, likelihood in model.named_likelihoods().items():
-            known = held_out.has_density(likelihood)
-            judge = likelihood if known else _frozen(likelihood, start.named_likelihoods()[name])
-            loss = misfit = held_out.misfit(judge, data[name], held, states)
+            known = likelihood.has_density
+            judge = likelihood if known else likelihood.judged_as(start.named_likelihoods()[name])
+            loss = misfit = judge.misfit(data[name], held, states)
             if known and name in self.moving:
-                loss += held_out.normaliser(judge, data[name], held, states.shape[1])
+                loss += judge.misfit_constant(data[name], held, states.shape[1])
             count = jnp.sum(data[name].observed & held[:, None], dtype=states.dtype)
             each.append(Score(loss, jnp.abs(misfit), count))
         return jax.tree.map(lambda *parts: sum(parts), *each)
-
-
-def _frozen(likelihood: Likelihood, start: Likelihood) -> Likelihood:
-    """The starting loss of the current predictor: with no normaliser, only it stays comparable."""
-    fixed = ("params",) if isinstance(likelihood, Custom) else ("penalty", "cov")
-    return dataclasses.replace(likelihood, **{name: getattr(start, name) for name in fixed})
 
 
 @pytree

@@ -23,7 +23,6 @@ from jaxsmooth.model.description import Model
 from jaxsmooth.smoothing import solve_data
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Status
-from jaxsmooth.tuning import held_out
 from jaxsmooth.tuning.criteria import Criterion, Score
 
 Offsets = dict[str, Any]
@@ -165,7 +164,7 @@ def _one_trial(
     def loss(offsets: Offsets, held: Array | None) -> tuple[Array, tuple[Score, Array]]:
         values = _values(objective, offsets)
         model, solver = of_model.fill(values), of_solver.fill(values)
-        seen = data if held is None else {n: held_out.only(d, ~held) for n, d in data.items()}
+        seen = data if held is None else {n: d.only(~held) for n, d in data.items()}
         solution = solve_data(model, seen, solver, None, objective.scan, share.steps)
         score = criterion.score(solution, model, start, data, held)
         return score.loss, (score, solution.status)

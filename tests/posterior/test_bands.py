@@ -18,7 +18,6 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxsmooth as js
 from jaxsmooth import forecast, likelihoods, penalties, simulate, uncertainty
-from jaxsmooth.posterior import densities
 from tests.helpers import assert_ready_for_gpu
 
 N = 13
@@ -212,9 +211,9 @@ def test_densities_match_quadrature(penalty):
 
     value = jax.jit(lambda r: penalty.value(r[None]))
     one, many = np.ones((1, 1)), np.ones((20_000, 1))
-    constant, draws = jax.jit(
-        lambda key: (densities.log_normaliser([penalty], one), densities.draw([penalty], key, many))
-    )(jax.random.key(0))
+    constant, draws = jax.jit(lambda key: (penalty.log_normaliser(one), penalty.sample(key, many)))(
+        jax.random.key(0)
+    )
     assert constant == pytest.approx(np.log(mass(200)), abs=1e-4)
     assert np.mean(np.asarray(draws) < 0.5) == pytest.approx(mass(0.5) / mass(200), abs=0.01)
 

@@ -94,9 +94,7 @@ DENSITIES = {
 @jax.value_and_grad
 def loss(likelihood, y):
     data = Data(y, np.ones(y.shape, bool))
-    return held_out.misfit(likelihood, data, HELD, ETA) + held_out.normaliser(
-        likelihood, data, HELD, 2
-    )
+    return likelihood.misfit(data, HELD, ETA) + likelihood.misfit_constant(data, HELD, 2)
 
 
 @pytest.mark.parametrize("name", DENSITIES)
