@@ -14,6 +14,7 @@ T = TypeVar("T")
 Numeric = Any
 
 # A "bound" may be infinite; "fraction" is [0, 1] and "open_fraction" (0, 1); "relaxation" is (0, 2).
+# The coefficients of an autoregression are "stable".
 Domain = Literal[
     "real",
     "bound",
@@ -23,6 +24,7 @@ Domain = Literal[
     "open_fraction",
     "relaxation",
     "covariance",
+    "stable",
 ]
 
 
@@ -36,7 +38,12 @@ def number(domain: Domain, *, default: Any = dataclasses.MISSING, kw_only: bool 
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"domain": domain})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, number))
+def by_key() -> Any:
+    """A dict whose keys alone name what it holds: `"level.variance"`, wherever the dict lies."""
+    return dataclasses.field(metadata={"by_key": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, number, by_key))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 
@@ -94,6 +101,9 @@ def number_fields(node: Any, name: str = "") -> Iterator[NumberField]:
             value, path = getattr(node, field.name), f"{name}.{field.name}".lstrip(".")
             if "domain" in field.metadata and value is not None:
                 yield NumberField(path, value, field.metadata["domain"])
+            elif "by_key" in field.metadata:
+                for key, entry in value.items():
+                    yield from number_fields(entry, key)
             elif "static" not in field.metadata:
                 yield from number_fields(value, path)
     elif isinstance(node, dict | list | tuple):

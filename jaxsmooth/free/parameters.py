@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.core import linalg
+from jaxsmooth.core import linalg, stability
 from jaxsmooth.core.markers import Free, PerStep, is_free
 from jaxsmooth.core.pytree import Domain, describe, pytree, static
 from jaxsmooth.core.wrapping import Wrapper
@@ -41,7 +41,7 @@ class FreeField(NamedTuple):
     @property
     def is_scale(self) -> bool:
         """Whether the raw value is a logarithm."""
-        return not self.is_real and self.domain not in _UPPER
+        return not self.is_real and self.domain not in (*_UPPER, "stable")
 
 
 def free_fields(tree: Any, name: str = "") -> list[tuple[FreeField, Any]]:
@@ -66,7 +66,8 @@ class Parameters:
     A raw value has its value's shape. It is the log of a positive number or variance, the logit of
     a fraction, and a real number as it is. A covariance is L Lᵀ with L = diag(exp(d/2)) U, where d
     is the raw diagonal and U is unit lower triangular, so that a change of units only shifts d.
-    The raw upper triangle is unused.
+    The raw upper triangle is unused. Stable coefficients have the inverse tanh of their partial
+    autocorrelations.
     """
 
     tree: Any
@@ -140,9 +141,12 @@ def _walk(
         return
     fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
     domains = {f".{field.name}": field.metadata.get("domain") for field in fields}
+    keyed = [f".{field.name}" for field in fields if "by_key" in field.metadata]
     for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node):
-        if path:
-            key = jax.tree_util.keystr(path)
+        if (key := jax.tree_util.keystr(path)) in keyed:
+            for own in sorted(child):
+                yield from _walk(child[own], own, None, False)
+        elif path:
             yield from _walk(child, name + key, domain or domains.get(key), per_step)
 
 
@@ -154,6 +158,8 @@ def _check_start(field: FreeField, value: np.ndarray) -> None:
     elif field.domain in _UPPER:
         rule = f"strictly between 0 and {_UPPER[field.domain]:g}"
         inside &= np.all((value > 0) & (value < _UPPER[field.domain]))
+    elif field.domain == "stable":
+        rule, inside = "as a stable autoregression", inside & bool(stability.is_stable(value))
     elif not field.is_real:
         rule, inside = "finite and above 0", inside & np.all(value > 0)
     if not inside:
@@ -174,6 +180,8 @@ def _is_definite(cov: np.ndarray) -> Any:
 def _to_raw(field: FreeField, value: Array) -> Array:
     if field.is_real:
         return value
+    if field.domain == "stable":
+        return jnp.arctanh(stability.to_partials(value.reshape(-1))).reshape(value.shape)
     if field.domain in _UPPER:
         return jnp.log(value) - jnp.log(_UPPER[field.domain] - value)
     if not field.is_matrix(value):
@@ -186,6 +194,9 @@ def _to_raw(field: FreeField, value: Array) -> Array:
 def _to_value(field: FreeField, raw: Array) -> Array:
     if field.is_real:
         return raw
+    if field.domain == "stable":
+        partials = jnp.tanh(raw.reshape(-1)) * (1 - 8 * jnp.finfo(raw.dtype).eps)
+        return stability.from_partials(partials).reshape(raw.shape)
     if field.domain in _UPPER:
         eps = jnp.finfo(raw.dtype).eps
         return _UPPER[field.domain] * jnp.clip(jax.nn.sigmoid(raw), eps, 1 - eps)

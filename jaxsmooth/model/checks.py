@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.core import linalg
+from jaxsmooth.core import linalg, stability
 from jaxsmooth.core.markers import PerStep, step_shape, with_time_axis
 from jaxsmooth.core.pytree import Numeric, number_fields
 from jaxsmooth.likelihoods.base import Data
@@ -26,6 +26,7 @@ _DOMAINS: dict[str, tuple[str, Any]] = {
     "fraction": ("between 0 and 1", lambda x: (x >= 0) & (x <= 1)),
     "open_fraction": ("strictly between 0 and 1", lambda x: (x > 0) & (x < 1)),
     "relaxation": ("strictly between 0 and 2", lambda x: (x > 0) & (x < 2)),
+    "stable": ("those of a stable autoregression", stability.is_stable),
 }
 
 
@@ -56,7 +57,7 @@ def _in_domain(tree: Any, name: str = "") -> Iterator[Requirement]:
             continue
         rule, test = _DOMAINS["nonnegative" if domain == "covariance" else domain]
         for leaf in jax.tree.leaves(value):
-            yield Requirement(field, rule, test(leaf), leaf)
+            yield Requirement(field, rule, test(leaf), None if domain == "stable" else leaf)
 
 
 def _requirements(model: Model, data: dict[str, Data], solver: Any) -> Iterator[Requirement]:

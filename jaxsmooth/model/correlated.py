@@ -14,6 +14,7 @@ from jaxsmooth.core.markers import as_operator, as_rows
 from jaxsmooth.likelihoods import Gaussian
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.likelihoods.gaussian import Whitened
+from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.description import Dynamics, Model
 from jaxsmooth.penalties import Quadratic
 from jaxsmooth.penalties.base import Requirement
@@ -33,7 +34,7 @@ def correlated_likelihoods(model: Model) -> dict[str, Gaussian]:
     return found
 
 
-def noise_gain(dynamics: Dynamics, states: int) -> Array:
+def noise_gain(dynamics: Dynamics | Composite, states: int) -> Array:
     """B as an operator."""
     if dynamics.noise_cov is not None:
         return linalg.cholesky(as_operator(dynamics.noise_cov, states))

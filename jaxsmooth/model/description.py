@@ -1,7 +1,7 @@
 """The classes in which a user describes a problem."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxsmooth.core.pytree import Numeric, number, pytree, static
 from jaxsmooth.likelihoods.base import Likelihood
@@ -10,6 +10,9 @@ from jaxsmooth.penalties.base import Penalty
 from jaxsmooth.penalties.constraints import Box
 from jaxsmooth.penalties.piecewise import Quadratic
 from jaxsmooth.penalties.user import as_penalty
+
+if TYPE_CHECKING:
+    from jaxsmooth.model.composite import Composite
 
 
 @pytree
@@ -107,12 +110,12 @@ class Model:
     list of `StatePrior`. A model is a pytree, so `jit`, `vmap` and `grad` reach every number in it.
     """
 
-    dynamics: Dynamics
+    dynamics: "Dynamics | Composite"
     likelihood: Any
     priors: Sequence[StatePrior] = ()
 
     def __post_init__(self) -> None:
-        if not isinstance(self.dynamics, Dynamics):
+        if not isinstance(self.dynamics, Dynamics) and not hasattr(self.dynamics, "placed"):
             raise TypeError(f"Model.dynamics must be a Dynamics, but got {self.dynamics!r:.60}.")
         if isinstance(self.likelihood, Mapping):
             wrapped = {key: as_likelihood(value) for key, value in self.likelihood.items()}
@@ -150,7 +153,7 @@ class Model:
         return found
 
     def __repr__(self) -> str:
-        parts = {"dynamics": self.dynamics, **self.named_likelihoods()}
+        parts: dict[str, object] = {"dynamics": self.dynamics, **self.named_likelihoods()}
         parts |= {f"priors[{i}]": prior for i, prior in enumerate(self.priors)}
         return "Model(\n" + "".join(f"  {name}={part!r},\n" for name, part in parts.items()) + ")"
 
