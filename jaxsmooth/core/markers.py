@@ -4,11 +4,15 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsmooth.core.pytree import Numeric, describe, number, pytree
+from jaxsmooth.core.pytree import Numeric, describe, is_traced, number, pytree, static
 
 T = TypeVar("T")
+
+# Booleans as nested tuples, which unlike an array can be part of a structure.
+Mask = bool | tuple["Mask", ...]
 
 
 @pytree
@@ -32,12 +36,65 @@ class Free:
 
     The field it stands in supplies the domain: a `beta` stays positive, a `cov` positive definite.
     With no value, the start is a scalar taken from the data's scale. `smooth` uses the value as is.
+
+    To learn some entries and hold the others, give booleans as `where`, or write `Free` inside a
+    list: `[Free(), 0, 0]`.
     """
 
     value: Numeric = number("real", default=None)
+    where: Numeric = static(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.where is None:
+            return
+        mask, value = np.asarray(self.where), self.value
+        if mask.dtype != bool:
+            raise TypeError(f"Free.where must hold booleans, but got {self.where!r:.60}.")
+        if isinstance(value, dict | Free):
+            raise TypeError("Free.where needs a plain array for a value, with no Free inside it.")
+        if value is None:  # NaN marks an entry with no start
+            object.__setattr__(self, "value", value := np.where(mask, np.nan, 0.0))
+        shape = np.shape(value.array if isinstance(value, PerStep) else value)
+        if mask.shape != shape[len(shape) - mask.ndim :]:
+            raise ValueError(f"Free.where has shape {mask.shape}, but the value has {shape}.")
+        if not mask.any():
+            raise ValueError("Free.where is false everywhere, so there is nothing to learn.")
+        object.__setattr__(self, "where", _frozen(np.broadcast_to(mask, shape).tolist()))
+
+    @staticmethod
+    def _gathered(entries: list[Numeric], name: str) -> "Free":
+        """One `Free` from nested lists of numbers and `Free`s."""
+
+        def split(node: Numeric) -> tuple[np.ndarray, np.ndarray]:
+            if isinstance(node, list | tuple):
+                values, masks = zip(*map(split, node), strict=True)
+                return np.stack(values), np.stack(masks)
+            if not is_free(node):
+                return np.asarray(node, float), np.zeros(np.shape(node), bool)
+            value = np.asarray(np.nan if node.value is None else node.value, float)
+            return value, np.broadcast_to(node.where or True, value.shape)
+
+        try:
+            value, mask = split(entries)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} must be a rectangular list of plain numbers and Free values: {error}"
+            ) from None
+        return Free(value, where=mask)
 
     def __repr__(self) -> str:
-        return f"Free({'' if self.value is None else describe(self.value)})"
+        where = "" if self.where is None else f", where={describe(np.array(self.where))}"
+        return f"Free({'' if self.value is None else describe(self.value)}{where})"
+
+
+def _frozen(mask: bool | list[Numeric]) -> Mask:
+    return tuple(map(_frozen, mask)) if isinstance(mask, list) else mask
+
+
+def _lacks_value(free: Free) -> bool:
+    if free.where is None or is_traced(free):
+        return free.value is None
+    return any(np.any(np.isnan(np.asarray(leaf))) for leaf in jax.tree.leaves(free))
 
 
 def is_free(node: Any) -> bool:
@@ -52,7 +109,7 @@ def without_free(tree: T, name: str = "model") -> T:
     """Replace each `Free` by its value."""
 
     def unwrap(path: Any, node: Any) -> Any:
-        if is_free(node) and node.value is None:
+        if is_free(node) and _lacks_value(node):
             raise ValueError(
                 f"{name}{jax.tree_util.keystr(path)} is Free() with no value. "
                 "Give it one, or learn it first with tune or fit."

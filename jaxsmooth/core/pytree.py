@@ -154,6 +154,13 @@ def _as_float(value: Any, name: str) -> Any:
         return {key: _as_float(entry, name) for key, entry in value.items()}
     if isinstance(value, int | float):
         return float(value)
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        # A marker may stand for single entries, and knows how to make one array of them.
+        nodes = jax.tree.leaves(value, is_leaf=dataclasses.is_dataclass)
+        if marker := next((node for node in nodes if hasattr(node, "_gathered")), None):
+            return marker._gathered(value, name)
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; only the data may be missing.")
     try:

@@ -1,11 +1,11 @@
 """Stable autoregressions, by way of their partial autocorrelations (Durbin and Levinson).
 
 Coefficients φ₁ … φₚ are on the last axis. They are stable if every partial is inside (−1, 1).
+NumPy arrays stay on the host.
 """
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 
 def from_partials(partials: Array) -> Array:
@@ -13,7 +13,7 @@ def from_partials(partials: Array) -> Array:
     phi = partials[..., :1]
     for k in range(1, partials.shape[-1]):
         last = partials[..., k : k + 1]
-        phi = jnp.concatenate([phi - last * phi[..., ::-1], last], axis=-1)
+        phi = phi.__array_namespace__().concatenate([phi - last * phi[..., ::-1], last], axis=-1)
     return phi
 
 
@@ -27,11 +27,13 @@ def predictors(phi: Array) -> list[Array]:
 
 
 def to_partials(phi: Array) -> Array:
-    return jnp.concatenate([each[..., -1:] for each in predictors(phi)], axis=-1)
+    return phi.__array_namespace__().concatenate(
+        [each[..., -1:] for each in predictors(phi)], axis=-1
+    )
 
 
-def is_stable(phi: ArrayLike) -> Array:
-    return jnp.all(jnp.abs(to_partials(jnp.atleast_1d(phi))) < 1)
+def is_stable(phi: Array) -> Array:
+    return (abs(to_partials(phi.reshape(-1))) < 1).all()
 
 
 def whitener(phi: Array) -> Array:

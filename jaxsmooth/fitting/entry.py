@@ -17,7 +17,6 @@ from jaxsmooth.fitting.objective import Evidence, Layout
 from jaxsmooth.fitting.search import Search
 from jaxsmooth.free.parameters import Parameters
 from jaxsmooth.free.result import SearchHistory, SearchResult
-from jaxsmooth.free.starts import units
 from jaxsmooth.free.trials import Trials
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model.description import Model
@@ -96,7 +95,7 @@ def fit(
     parameters = Parameters.of(trials.sample[0])
     _check_free([field.name for field in parameters.fields])
     count = sum(block.trials for block in trials.blocks) if per_trial else 1
-    layout = Layout.of(parameters, [parameters.start] * count, units(*trials.sample))
+    layout = Layout.of(parameters, [parameters.start] * count, trials.survey.units)
     layout, unscaled = with_scale_fixed(layout, trials.sample[0])
     evidence = Evidence(trials.groups(), layout, scan, as_mesh(devices))
 

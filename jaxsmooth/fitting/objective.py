@@ -50,11 +50,8 @@ class Layout:
     @classmethod
     def of(cls, parameters: Parameters, starts: Sequence[Mapping[str, Any]], unit: Any) -> "Layout":
         stacked = {f.name: np.stack([each[f.name] for each in starts]) for f in parameters.fields}
-        moving = {}
-        for field in parameters.fields:
-            everything = np.ones(stacked[field.name].shape[1:], bool)
-            moving[field.name] = np.tril(everything) if field.is_matrix(everything) else everything
-        origin = jax.device_get(_to_raw(parameters, stacked))
+        moving = {f.name: f.coordinates(stacked[f.name].shape[1:]) for f in parameters.fields}
+        origin = parameters.to_raw(stacked)
         return cls(parameters, origin, jax.device_get(unit), moving)
 
     @property
@@ -82,7 +79,7 @@ class Layout:
         return raw
 
     def values(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        return jax.device_get(_to_values(self.parameters, self.raw(x)))
+        return self.parameters.to_values(self.raw(x))
 
     def gradient(self, in_raw: Mapping[str, np.ndarray]) -> np.ndarray:
         each = ((in_raw[name] * self.unit[name])[:, mask] for name, mask in self.moving.items())
@@ -151,8 +148,8 @@ class Evidence:
             own = {n: a[0] if self.pooled else Stacked(a[group.indices]) for n, a in raw.items()}
             arguments = (group.model, own, group.data, group.steps, Stacked(state))
             chunk = max(1, _STEPS_AT_ONCE // group.length)
-            fields = self.layout.parameters.fields
-            results.append(_mapped(function, fields, self.scan, chunk, self.mesh, *arguments))
+            fields = self.layout.parameters.on(None)
+            results.append(_mapped(function, self.scan, chunk, self.mesh, fields, *arguments))
         return results
 
 
@@ -204,12 +201,12 @@ def _with_gradient(loss: Loss) -> Callable[..., Any]:
     return evaluate
 
 
-@functools.partial(compiling.jit, static_argnums=(0, 1, 2, 3, 4))
+@functools.partial(compiling.jit, static_argnums=(0, 1, 2, 3))
 def _mapped(
-    function: Callable[..., Any], fields: Any, scan: Scan, chunk: int, mesh: Any, *arguments: Any
+    function: Callable[..., Any], scan: Scan, chunk: int, mesh: Any, fields: Any, *arguments: Any
 ) -> Any:
     def one(model: Model, *rest: Any) -> Any:
-        return function(Parameters(model, fields, "").build, *rest, scan)
+        return function(fields.on(model).build, *rest, scan)
 
     return map_trials(one, *arguments, chunk=chunk, mesh=mesh)
 
@@ -219,13 +216,3 @@ def _where(which: Array, new: Any, old: Any) -> Any:
     return jax.vmap(lambda w, *trees: jax.tree.map(functools.partial(jnp.where, w), *trees))(
         which, new, old
     )
-
-
-@compiling.jit
-def _to_raw(parameters: Parameters, values: Any) -> Raw:
-    return jax.vmap(parameters.to_raw)(values)
-
-
-@compiling.jit
-def _to_values(parameters: Parameters, raw: Any) -> Raw:
-    return jax.vmap(parameters.to_values)(raw)

@@ -1,7 +1,8 @@
 """The `Free` values of a model or solver, and the unconstrained "raw" values that optimisers move."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -9,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.core import linalg, stability
-from jaxsmooth.core.markers import Free, PerStep, is_free
+from jaxsmooth.core import stability
+from jaxsmooth.core.markers import Free, Mask, PerStep, is_free
 from jaxsmooth.core.pytree import Domain, describe, pytree, static
 from jaxsmooth.core.wrapping import Wrapper
 
@@ -22,16 +23,36 @@ _UPPER = {"fraction": 1.0, "open_fraction": 1.0, "relaxation": 2.0}
 class FreeField(NamedTuple):
     """Where a `Free` stands, named as the user would write it: `"dynamics.penalty.beta"`.
 
-    `domain` is `None` in a user's penalty, which declares none.
+    `domain` is `None` in a user's penalty, which declares none. `where` marks the entries that
+    are free, unless all are.
     """
 
     name: str
     domain: Domain | None
     per_step: bool
+    where: Mask | None = None
+
+    @property
+    def attribute(self) -> str:
+        return self.name.rpartition(".")[2]
+
+    @property
+    def term(self) -> str:
+        """The name of the term that the field belongs to."""
+        return self.name.rpartition(".")[0].replace(".penalty", "")
+
+    def moving(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Which entries of a value of this shape are free."""
+        return np.broadcast_to(self.where or True, shape)
+
+    def coordinates(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Which entries of the raw value an optimiser moves."""
+        mask = self.moving(shape)
+        return np.tril(mask) if self.is_matrix(mask) else mask
 
     def is_matrix(self, value: Any) -> bool:
         """Whether `value` is a full covariance, and not a variance or a vector of them."""
-        return self.domain == "covariance" and jnp.ndim(value) - self.per_step == 2
+        return self.domain == "covariance" and np.ndim(value) - self.per_step == 2
 
     @property
     def is_real(self) -> bool:
@@ -55,7 +76,8 @@ def with_values(tree: T, values: Mapping[str, Any], name: str = "", *, free: boo
     places = [i for i, leaf in enumerate(leaves) if is_free(leaf)]
     for i, (field, _) in zip(places, free_fields(tree, name), strict=True):
         if field.name in values:
-            leaves[i] = Free(values[field.name]) if free else values[field.name]
+            marker = jax.tree.structure(leaves[i], is_leaf=lambda node: node is None)
+            leaves[i] = marker.unflatten([values[field.name]]) if free else values[field.name]
     return jax.tree.unflatten(structure, leaves)
 
 
@@ -64,15 +86,17 @@ class Parameters:
     """A model or solver, and the map between its `Free` values and raw ones. Both go by name.
 
     A raw value has its value's shape. It is the log of a positive number or variance, the logit of
-    a fraction, and a real number as it is. A covariance is L Lᵀ with L = diag(exp(d/2)) U, where d
-    is the raw diagonal and U is unit lower triangular, so that a change of units only shifts d.
-    The raw upper triangle is unused. Stable coefficients have the inverse tanh of their partial
-    autocorrelations.
+    a fraction, and a real number as it is. A covariance matrix has the logs of its variances on
+    the diagonal, and below it 2 artanh of its partial correlations (Lewandowski, Kurowicka and Joe's
+    C-vine). So a change of units only shifts the diagonal, and each way of becoming singular lies
+    along one axis. The upper triangle is unused, and an entry that is not free stands as it is.
+    Stable coefficients have the inverse tanh of their partial autocorrelations.
     """
 
     tree: Any
     fields: tuple[FreeField, ...] = static()
     name: str = static()
+    axes: tuple[int, ...] = static(default=())  # of each value at one step
 
     @classmethod
     def of(cls, tree: Any, name: str = "") -> "Parameters":
@@ -84,20 +108,38 @@ class Parameters:
         for field, value in free_fields(tree, name):
             if field.domain is None:
                 field = field._replace(domain="positive" if np.all(value > 0) else "real")
+            if field.domain == "stable" and not field.moving(np.shape(value)).all():
+                field = field._replace(domain="real")  # the checks keep it stable
             _check_start(field, np.asarray(value))
             fields.append(field)
-        return cls(tree, tuple(fields), name)
+        axes = tuple(np.ndim(value) - f.per_step for f, value in free_fields(tree, name))
+        return cls(tree, tuple(fields), name, axes)
+
+    def on(self, tree: Any) -> "Parameters":
+        """The same map, for another tree with the same `Free`s, or for none."""
+        return dataclasses.replace(self, tree=tree)
 
     @property
     def start(self) -> dict[str, Any]:
         """The values that the `Free`s hold."""
         return {field.name: value for field, value in free_fields(self.tree, self.name)}
 
-    def to_raw(self, values: Mapping[str, Any]) -> dict[str, Array]:
-        return {f.name: _to_raw(f, jnp.asarray(values[f.name])) for f in self.fields}
+    def to_raw(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """On the host. The values may have leading axes, as for `to_values`."""
+        return {f.name: self._convert(_to_raw, f, np.asarray(values[f.name])) for f in self.fields}
 
-    def to_values(self, raw: Mapping[str, Array]) -> dict[str, Array]:
-        return {f.name: _to_value(f, raw[f.name]) for f in self.fields}
+    def to_values(self, raw: Mapping[str, Any]) -> dict[str, Any]:
+        """In NumPy for NumPy's arrays, and else traceable. They may have leading axes."""
+        return {f.name: self._convert(_to_value, f, raw[f.name]) for f in self.fields}
+
+    def _convert(self, function: Callable[..., Any], field: FreeField, a: Any) -> Any:
+        xp = jnp if isinstance(a, Array) else np
+        axes = self.axes[self.fields.index(field)]
+        with np.errstate(all="ignore"):
+            if field.where is None or (field.domain == "covariance" and axes == 2):
+                return xp.asarray(function(field, a, axes, xp), a.dtype)
+            mask = np.array(field.where)
+            return xp.where(mask, function(field, xp.where(mask, a, 0.5), axes, xp), a)
 
     def fill(self, values: Mapping[str, Any]) -> Any:
         """The tree with `values` in place of its `Free`s."""
@@ -114,8 +156,11 @@ def _innermost(tree: T) -> T:
     def push(node: Any) -> Any:
         if not is_free(node) or not isinstance(node.value, dict | PerStep | Free):
             return node
+        marker = jax.tree.structure(node, is_leaf=lambda child: child is not node)
         return jax.tree.map(
-            lambda leaf: push(leaf) if is_free(leaf) else Free(leaf), node.value, is_leaf=is_free
+            lambda leaf: push(leaf) if is_free(leaf) else marker.unflatten([leaf]),
+            node.value,
+            is_leaf=is_free,
         )
 
     return jax.tree.map(push, tree, is_leaf=is_free)
@@ -125,7 +170,7 @@ def _walk(
     node: Any, name: str, domain: Domain | None, per_step: bool
 ) -> Iterator[tuple[FreeField, Any]]:
     if is_free(node):
-        yield FreeField(name.lstrip("."), domain, per_step), node.value
+        yield FreeField(name.lstrip("."), domain, per_step, node.where), node.value
         return
     if isinstance(node, PerStep):
         yield from _walk(node.array, name, domain, True)
@@ -151,21 +196,34 @@ def _walk(
 
 
 def _check_start(field: FreeField, value: np.ndarray) -> None:
-    rule, inside = "finite", np.all(np.isfinite(value))
+    mask, advice = field.moving(value.shape), ""
+    free = value[mask]
+    rule, inside = "finite", np.all(np.isfinite(free))
     if field.is_matrix(value):
         rule = "symmetric and positive definite"
-        inside = inside and value.shape[-1] == value.shape[-2] and _is_definite(value)
+        inside = inside and value.shape[-1] == value.shape[-2]
+        if inside and np.any(mask != mask.mT):
+            raise ValueError(f"{field.name} is symmetric, so its Free entries must be so too.")
+        # Rows that are fixed may be singular among themselves.
+        touched = mask.any(axis=-1, keepdims=True)
+        inside = inside and _is_definite(np.where(touched & touched.mT, value, _unit(value)))
     elif field.domain in _UPPER:
         rule = f"strictly between 0 and {_UPPER[field.domain]:g}"
-        inside &= np.all((value > 0) & (value < _UPPER[field.domain]))
+        inside &= np.all((free > 0) & (free < _UPPER[field.domain]))
     elif field.domain == "stable":
         rule, inside = "as a stable autoregression", inside & bool(stability.is_stable(value))
     elif not field.is_real:
-        rule, inside = "finite and above 0", inside & np.all(value > 0)
+        rule, inside = "finite and above 0", inside & np.all(free > 0)
+    if field.is_scale and value.ndim and np.any(free == 0):
+        advice = " To hold an entry at zero, put Free inside the list, as in [Free(), 0, 0]."
     if not inside:
         raise ValueError(
-            f"{field.name} is Free, so it must start {rule}, but it is {describe(value)}."
+            f"{field.name} is Free, so it must start {rule}, but it is {describe(value)}.{advice}"
         )
+
+
+def _unit(matrix: Any) -> np.ndarray:
+    return np.eye(matrix.shape[-1], dtype=bool)
 
 
 def _is_definite(cov: np.ndarray) -> Any:
@@ -177,31 +235,55 @@ def _is_definite(cov: np.ndarray) -> Any:
     return np.allclose(unit, unit.mT, atol=1e-3) and np.all(np.linalg.eigvalsh(unit) > floor)
 
 
-def _to_raw(field: FreeField, value: Array) -> Array:
+def _to_raw(field: FreeField, value: np.ndarray, axes: int, xp: ModuleType) -> np.ndarray:
     if field.is_real:
         return value
     if field.domain == "stable":
-        return jnp.arctanh(stability.to_partials(value.reshape(-1))).reshape(value.shape)
+        return np.arctanh(stability.to_partials(value if axes else value[..., None])).reshape(
+            value.shape
+        )
     if field.domain in _UPPER:
-        return jnp.log(value) - jnp.log(_UPPER[field.domain] - value)
-    if not field.is_matrix(value):
-        return jnp.log(value)
-    root = jnp.linalg.cholesky(value)
-    pivots = jnp.diagonal(root, axis1=-2, axis2=-1)[..., None]
-    return jnp.where(np.eye(value.shape[-1], dtype=bool), 2 * jnp.log(pivots), root / pivots)
+        return np.log(value) - np.log(_UPPER[field.domain] - value)
+    if field.domain != "covariance" or axes < 2:
+        return np.log(value)
+    unit, mask = _unit(value), field.moving(value.shape)
+    variances = np.diagonal(value, axis1=-2, axis2=-1)[..., None].astype(float)
+    correlations = np.where(mask & ~unit, value / np.sqrt(variances * variances.mT), unit)
+    if _in_blocks(mask):
+        root = np.linalg.cholesky(correlations)
+        correlations = root / np.sqrt(np.cumsum(root[..., ::-1] ** 2, axis=-1)[..., ::-1])
+    raw = np.where(unit, np.log(variances), np.tril(2 * np.arctanh(correlations)))
+    return np.where(mask, raw, value)
 
 
-def _to_value(field: FreeField, raw: Array) -> Array:
+def _to_value(field: FreeField, raw: Any, axes: int, xp: ModuleType) -> Any:
     if field.is_real:
         return raw
     if field.domain == "stable":
-        partials = jnp.tanh(raw.reshape(-1)) * (1 - 8 * jnp.finfo(raw.dtype).eps)
+        partials = xp.tanh(raw if axes else raw[..., None]) * (1 - 8 * np.finfo(np.float32).eps)
         return stability.from_partials(partials).reshape(raw.shape)
     if field.domain in _UPPER:
-        eps = jnp.finfo(raw.dtype).eps
-        return _UPPER[field.domain] * jnp.clip(jax.nn.sigmoid(raw), eps, 1 - eps)
-    if not field.is_matrix(raw):
-        return jnp.exp(raw)
-    pivots = jnp.exp(jnp.diagonal(raw, axis1=-2, axis2=-1) / 2)[..., None]
-    root = pivots * jnp.where(np.eye(raw.shape[-1], dtype=bool), 1, jnp.tril(raw))
-    return linalg.einsum("...ik,...jk->...ij", root, root)
+        eps = np.finfo(raw.dtype).eps
+        fraction = jax.nn.sigmoid(raw) if xp is jnp else 1 / (1 + np.exp(-raw))
+        return _UPPER[field.domain] * xp.clip(fraction, eps, 1 - eps)
+    if field.domain != "covariance" or axes < 2:
+        return xp.exp(raw)
+    unit = _unit(raw)
+    mask = np.array(field.where or np.ones_like(unit))
+    angles = xp.where(np.tril(mask, -1), raw / 2, 0)
+    if _in_blocks(mask):
+        # Each entry of a row of the Cholesky factor takes its share of what those before it left.
+        shrinks = xp.logaddexp(angles, -angles) - float(np.log(2))
+        root = xp.where(unit, 1, xp.tanh(angles)) * xp.exp(shrinks - xp.cumsum(shrinks, axis=-1))
+        correlations = xp.sum(root[..., :, None, :] * root[..., None, :, :], axis=-1)
+    else:
+        correlations = xp.where(unit, 1, xp.tanh(angles + angles.mT))
+    logs = xp.where(mask, raw, xp.log(xp.where(~mask & (raw > 0), raw, 1)))
+    deviations = xp.exp(xp.diagonal(logs, axis1=-2, axis2=-1) / 2)[..., None]
+    return xp.where(mask, correlations * deviations * deviations.mT, raw)
+
+
+def _in_blocks(mask: np.ndarray) -> bool:
+    """Whether the free covariances fill whole blocks. If not, plain correlations are moved."""
+    linked = mask | _unit(mask)
+    return bool(np.all(linked == linked @ linked))

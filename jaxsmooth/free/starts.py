@@ -1,148 +1,170 @@
-"""Values for `Free()`, and the units of real values, from the scale of the data."""
+"""What the scale of the data suggests for each `Free` value. NumPy does it, so nothing compiles."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jaxsmooth.free.parameters import FreeField, free_fields, with_values
-from jaxsmooth.likelihoods.gaussian import noise_level
-from jaxsmooth.model.data import cast, split_missing, working_dtype
-from jaxsmooth.model.description import Dynamics, Model
-from jaxsmooth.model.lowering import lower
-from jaxsmooth.penalties import Quadratic
-from jaxsmooth.solvers.scales import Scale, term_scales, typical_of
+from jaxsmooth.free.sizes import Sizes, typical
+from jaxsmooth.model.data import cast, working_dtype
+from jaxsmooth.model.description import Model
 
 # What a field starts from when the data say nothing of it; otherwise it is 1.
 _NEUTRAL = {
     **dict.fromkeys(("drift", "offset", "mean", "state", "history", "cross_cov"), 0.0),
     **dict.fromkeys(("tau", "l1_ratio"), 0.5),
+    "coefficients": 0.1,
     "dof": 4.0,
     "dispersion": 10.0,
 }
 _WIDTHS = ("kappa", "epsilon", "radius")
+_LEVELS = ("drift", "offset", "mean", "state")
 
 # At the start, a step as large as the data's own costs this many times a residual of that size.
 _STIFFNESS = 4.0
 
+Values = dict[str, np.ndarray]
 
-def with_starts(model: Model, series: dict[str, Any]) -> Model:
-    """`model` in the data's dtype, with a value in each `Free()`. `series` is one trial's.
 
-    It is traceable, so `vmap` gives each trial its own starts.
+class Survey(NamedTuple):
+    """By the names of the `Free`s, each in its value's shape.
+
+    Attributes:
+        starts: the user's values, and the `suggested` ones where none was given.
+        suggested: scales and levels that suit the data, whatever the user gave.
+        units: a change of the raw value that is of modest size.
+        level: `(K,)`, about where the states lie, if a `Free` sets a level.
     """
-    model = cast(model, working_dtype(series))
-    if all(value is not None for _, value in free_fields(model)):
-        return model
-    return with_values(model, _starts(model, series), free=True)
+
+    starts: Values
+    suggested: Values
+    units: Values
+    level: np.ndarray | None
 
 
-def units(model: Model, series: dict[str, Any]) -> dict[str, Any]:
-    """For each `Free`, all of which have values, a change of its raw value that is of modest size."""
-    found = free_fields(model)
-    if not any(field.is_real or field.domain is None for field, _ in found):
-        return {field.name: 1.0 for field, _ in found}
-    return _units(model, series)
+def with_starts(model: Model, series: Mapping[str, np.ndarray]) -> Model:
+    """`model` in the data's dtype, with a value in each `Free`. `series` is one trial's."""
+    model = cast(model, working_dtype(dict(series)))
+    return with_values(model, survey(model, series).starts, free=True)
 
 
-@jax.jit
-def _units(model: Model, series: dict[str, Any]) -> dict[str, Array]:
-    found = free_fields(model)
-    filled = with_values(model, {field.name: value for field, value in found})
-    sizes = {name: typical_of(s.size) for name, s in _scales(filled, series).items()}
-    sizes |= {name: typical_of(size) for name, size in _predictor_sizes(filled, series)}
-    state = typical_of(_state_scale(filled, series).size)
+def survey(model: Model, series: Mapping[str, np.ndarray]) -> Survey:
+    """Levels and noise first, then the widths of penalties, then their weights, which need those."""
+    dtype, length = working_dtype(dict(series)), len(next(iter(series.values())))
+    fields = [field for field, _ in free_fields(model)]
+    given = {field.name: _given(field, value, length) for field, value in free_fields(model)}
+    values = {f.name: _neutral(f, given[f.name]) for f in fields}
+    units = {}
 
-    def unit(field: FreeField, value: Array) -> Array:
-        if not field.is_real and field.domain is not None:
-            return jnp.ones((), value.dtype)
-        own = jnp.max(jnp.abs(value), initial=0)
-        own = jnp.where(own > 0, own, 1)
-        if field.domain is None:
-            return jnp.where(jnp.all(value > 0), 1, own)
-        if _attribute(field) in ("drift", "mean", "state"):
-            return state
-        if _attribute(field) == "offset" or field.domain == "bound":
-            return sizes[_term(field)]
-        return own / 4
+    def current() -> Model:
+        return cast(with_values(model, values), dtype)
 
-    return {field.name: unit(field, value) for field, value in found}
+    for field in (f for f in fields if f.domain == "covariance"):
+        values[field.name] = _shaped(field, np.ones(()), values[field.name])
+    sizes = Sizes(current(), series)
+    level = sizes.level(fields) if any(f.attribute in _LEVELS for f in fields) else None
+    scaled = any(f.is_scale and not f.name.startswith(("likelihood", "priors")) for f in fields)
+    for field in fields:
+        value, unit = values[field.name], np.ones(())
+        if field.is_real:
+            wanted, unit = _real(field, value, sizes, level, scaled)
+            values[field.name] = _shaped(field, wanted, value)
+        elif field.domain == "covariance" or (field.domain and field.attribute == "cov"):
+            values[field.name] = _shaped(field, _variances(field, sizes), value)
+        elif field.domain is None and not np.all(value > 0):
+            unit = np.asarray(np.max(np.abs(value), initial=0) or 1.0)
+        units[field.name] = _fitted_to(unit, value.shape, typical)
+
+    for field in (f for f in fields if f.domain and f.attribute in _WIDTHS):
+        size = sizes.arguments(current())[field.term]
+        values[field.name] = _shaped(field, size, values[field.name])
+
+    # A user's penalty is taken to grow in proportion to the first of its numbers that has no start.
+    own = [f for f in fields if f.domain is None and np.all(np.isnan(given[f.name]))]
+    weights = {f.term: f for f in reversed([f for f in fields if f.attribute == "beta"] + own)}
+    if weights := {t: f for t, f in weights.items() if not t.startswith("likelihood")}:
+        values |= {f.name: _shaped(f, np.ones(()), values[f.name]) for f in weights.values()}
+        energies = sizes.energies(current())
+        data = typical(np.array([energies[name] for name in series]))
+        for term, field in weights.items():
+            share = 0.25 if term.startswith("priors") else _STIFFNESS
+            weight = np.asarray(share * data / energies.get(term, data))
+            values[field.name] = _shaped(field, weight, values[field.name])
+
+    starts = {name: np.where(np.isnan(a), values[name], a) for name, a in given.items()}
+    with np.errstate(over="ignore"):
+        each = [{n: np.asarray(a, dtype) for n, a in d.items()} for d in (starts, values, units)]
+    return Survey(each[0], each[1], each[2], level)
 
 
-@jax.jit
-def _starts(model: Model, series: dict[str, Any]) -> dict[str, Array]:
-    """Noise first, then the widths of penalties, then their weights: each needs those before."""
-    dtype, length = working_dtype(series), len(next(iter(series.values())))
-    values = {field.name: value for field, value in free_fields(model)}
-    wanted = [field for field, value in free_fields(model) if value is None]
-
-    def put(field: FreeField, value: Any) -> None:
-        values[field.name] = jnp.full((length,) * field.per_step, value, dtype)
-
-    def named(*attributes: str) -> list[FreeField]:
-        return [f for f in wanted if f.domain is not None and _attribute(f) in attributes]
-
-    for field in wanted:
+def _given(field: FreeField, value: np.ndarray | None, length: int) -> np.ndarray:
+    """The user's start, with NaN where there is none."""
+    given = np.full((length,) * field.per_step, np.nan) if value is None else np.array(value, float)
+    if np.any(np.isnan(given)):
+        if value is not None and field.where is None:
+            raise ValueError(f"{field.name} is Free, so it must start finite, but it holds NaN.")
         if field.domain == "bound":
             raise ValueError(f"{field.name} is Free() with no value; a bound needs one to start.")
-        put(field, _NEUTRAL.get(_attribute(field), 1.0) if field.domain else 1.0)
-    for field in named("cov"):
-        if field.name.startswith("likelihood"):
-            put(field, typical_of(noise_level(series[_term(field)])) ** 2)
-
-    for field in named("noise_cov", "noise_gain", "cov"):
-        if field.name.startswith("dynamics"):
-            scale = _state_scale(with_values(model, values), series)
-            step = 1 / (_STIFFNESS * typical_of(scale.curvature))
-            options = {
-                "noise_cov": step,
-                "noise_gain": step**0.5,
-                "cov": typical_of(scale.level) ** 2,
-            }
-            put(field, options[_attribute(field)])
-
-    if widths := named(*_WIDTHS):
-        scales = _scales(with_values(model, values), series)
-        for field in widths:
-            put(field, typical_of(scales[_term(field)].size))
-
-    weights = [f for f in wanted if _attribute(f) == "beta" or f.domain is None]
-    if weights := [field for field in weights if not field.name.startswith("likelihood")]:
-        scales = _scales(with_values(model, values), series)
-        energy = {name: typical_of(s.curvature * s.size**2) for name, s in scales.items()}
-        data = typical_of(jnp.stack([energy[name] for name in series]))
-        # A user's penalty is taken to grow in proportion to the first of its numbers.
-        for term, field in {_term(field): field for field in reversed(weights)}.items():
-            put(field, (_STIFFNESS if term.startswith("dynamics") else 0.25) * data / energy[term])
-    return {field.name: values[field.name] for field in wanted}
+    return given
 
 
-def _attribute(field: FreeField) -> str:
-    return field.name.rpartition(".")[2]
+def _neutral(field: FreeField, given: np.ndarray) -> np.ndarray:
+    start = np.asarray(_NEUTRAL.get(field.attribute, 1.0) if field.domain else 1.0)
+    if given.ndim - field.per_step == 2 and field.attribute in ("transition", "noise_gain"):
+        start = 0.1 + 0.4 * np.eye(*given.shape[-2:])
+    elif field.is_matrix(given):
+        start = np.eye(*given.shape[-2:])
+    return np.where(np.isnan(given), start, given)
 
 
-def _term(field: FreeField) -> str:
-    """The name of the term that a field belongs to."""
-    if field.name.startswith("dynamics"):
-        return field.name.rpartition(".")[0].replace("dynamics.penalty", "dynamics")
-    return field.name.rpartition(".")[0].removesuffix(".penalty")
+def _variances(field: FreeField, sizes: Sizes) -> np.ndarray:
+    if field.term in sizes.change:
+        return sizes.change[field.term] ** 2
+    if field.term == "dynamics.initial":
+        return (sizes.states * sizes.reach) ** 2
+    return sizes.steps() ** 2 / _STIFFNESS
 
 
-def _scales(model: Model, series: dict[str, Any]) -> dict[str, Scale]:
-    return term_scales(lower(model, split_missing(series)))
+def _real(
+    field: FreeField, value: np.ndarray, sizes: Sizes, level: np.ndarray | None, scaled: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A real value that suits the data, and its unit. `scaled`: the process noise is free too."""
+    if level is not None and field.attribute in _LEVELS:
+        if field.attribute == "offset":
+            wanted = sizes.offset(field.term, level)
+            return value if wanted is None else wanted, sizes.change[field.term]
+        moved = sizes.drift(level) if field.attribute == "drift" else level
+        return moved, sizes.states
+    if field.domain == "bound":
+        return value, np.asarray(typical(sizes.arguments(sizes.model)[field.term]))
+    own, whole = np.max(np.abs(value), initial=0), field.where is None
+    is_gain = field.attribute == "matrix" and field.term in sizes.measured
+    factor = 1.0
+    if whole and not scaled and (is_gain or field.attribute == "noise_gain"):
+        factor = typical(sizes.steps() / sizes.noise(sizes.model)) / _STIFFNESS**0.5
+    return factor * value, np.asarray(factor * own / 4 if own else 0.25)
 
 
-def _state_scale(model: Model, series: dict[str, Any]) -> Scale:
-    """The scale of a step of the state, with the curvature that the data give it."""
-    dynamics = Dynamics(model.dynamics.transition, penalty=Quadratic(0.0))
-    dynamics = cast(dynamics, working_dtype(series))
-    return _scales(Model(dynamics, model.likelihood), series)["dynamics"]
+def _shaped(field: FreeField, wanted: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """`wanted` in the free entries of `like`. A covariance matrix takes it for its diagonal."""
+    average = np.mean if field.is_real else typical
+    if not field.is_matrix(like):
+        shape = like.shape if wanted.shape == like.shape else like.shape[field.per_step :]
+        return np.where(field.moving(like.shape), _fitted_to(wanted, shape, average), like)
+    unit = np.eye(*like.shape[-2:])
+    diagonal = _fitted_to(wanted, like.shape[-1:], average) * unit
+    # A variance must be large enough for the covariances that are fixed beside it.
+    fixed = np.where(field.moving(like.shape), 0, like * (1 - unit))
+    held = np.max(np.where(field.moving(like.shape), 0, like * unit), axis=-2, keepdims=True)
+    needed = np.where(held > 0, fixed**2 / np.where(held > 0, held, 1), np.abs(fixed))
+    diagonal = np.maximum(diagonal, 2 * unit * np.sum(needed, axis=-1, keepdims=True))
+    return np.where(field.moving(like.shape), diagonal, like)
 
 
-def _predictor_sizes(model: Model, series: dict[str, Any]) -> Iterator[tuple[str, Array]]:
-    """Terms that whiten their data know only the whitened size."""
-    for name, likelihood in model.named_likelihoods().items():
-        if hasattr(likelihood, "cov"):
-            yield name, noise_level(series[name])
+def _fitted_to(
+    a: np.ndarray, shape: tuple[int, ...], average: Callable[[np.ndarray], float]
+) -> np.ndarray:
+    """`a` if its entries match those of `shape`, and else their average."""
+    matches = a.shape == shape or (a.ndim == 1 and a.shape == shape[-1:])
+    return np.broadcast_to(a if matches else average(a), shape)

@@ -14,12 +14,11 @@ from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.core.tables import is_grouped
 from jaxsmooth.free.parameters import free_fields, with_values
-from jaxsmooth.free.starts import with_starts
-from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.free.starts import Survey, survey
 from jaxsmooth.model.checks import check_values
 from jaxsmooth.model.data import cast, prepare, working_dtype
 from jaxsmooth.model.description import Model
-from jaxsmooth.model.shapes import state_size, warn_if_transposed
+from jaxsmooth.model.shapes import warn_if_transposed
 from jaxsmooth.solvers.options import Solver
 
 
@@ -43,6 +42,8 @@ class Trials:
     many: bool
     shared: bool
     sample: tuple[Model, dict[str, np.ndarray]]
+    given: Model  # the sample's model, as the user wrote it
+    survey: Survey  # of the sample
 
     @classmethod
     def read(cls, model: Any, y: Any, observed: Any) -> "Trials":
@@ -58,12 +59,11 @@ class Trials:
             series = prepare(model, y, observed)
             blocks = [Block(0, model, {name: np.asarray(a)[None] for name, a in series.items()})]
         given, series = _fullest(blocks)
-        started = with_starts(given, series)
-        shapes: dict[str, Any] = series
+        found = survey(given, series)
+        started = with_values(given, found.starts, free=True)
         if not many:
             warn_if_transposed(without_free(started), series, stacklevel=4)
-        state_size(without_free(started), {name: Data(y, y) for name, y in shapes.items()})
-        trials = cls(blocks, many, shared, (started, series))
+        trials = cls(blocks, many, shared, (started, series), given, found)
         return trials._with_starts(free_fields(given))
 
     def _with_starts(self, given: list[Any]) -> "Trials":
@@ -73,7 +73,7 @@ class Trials:
         for block in self.blocks[: 1 if self.shared else None]:
             own = free_fields(cast(block.model, self.dtype))
             if wanted != jax.tree.structure(own) or not all(
-                map(np.array_equal, jax.tree.leaves(own), jax.tree.leaves(given))
+                map(_same, jax.tree.leaves(own), jax.tree.leaves(given))
             ):
                 raise ValueError(
                     f"The models must have the same Free values, but that of trial {block.first} "
@@ -116,7 +116,8 @@ class Trials:
                 Block(i, model, {name: y[None] for name, y in series.items()})
                 for i, (model, (_, series)) in enumerate(zip(models, self.each(), strict=True))
             ]
-        return Trials(blocks, self.many, isinstance(models, Model), _fullest(blocks))
+        shared = isinstance(models, Model)
+        return dataclasses.replace(self, blocks=blocks, shared=shared, sample=_fullest(blocks))
 
     def explain(self, trial: int, solver: Solver | None) -> None:
         """Raise an error that names the bad value in a trial, if there is one."""
@@ -133,6 +134,11 @@ def _fullest(blocks: list[Block]) -> tuple[Model, dict[str, np.ndarray]]:
     index = int(np.argmax([np.max(counts) for counts in present]))
     series = {name: y[np.argmax(present[index])] for name, y in blocks[index].series.items()}
     return cast(blocks[index].model, working_dtype(series)), series
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    """NaN, which marks an entry with no start, equals itself."""
+    return np.array_equal(a, b, equal_nan=np.asarray(a).dtype.kind == "f")
 
 
 def _length(block: Block) -> int:

@@ -162,6 +162,8 @@ def _is_singular(cov: Numeric) -> bool:
     steps = steps if isinstance(cov, PerStep) else steps[None]
     if steps.ndim != 3:
         return bool(np.any(steps == 0))
+    if steps.shape[1] == steps.shape[2]:  # NaN is a Free entry with no start, which will be regular
+        steps = np.where(np.isnan(steps), np.eye(steps.shape[1]) * np.finfo(np.float32).max, steps)
     if steps.shape[1] != steps.shape[2] or not np.all(np.isfinite(steps)) or steps.size == 0:
         return False  # the input checks will say so
     spread = np.sqrt(np.abs(np.diagonal(steps, axis1=1, axis2=2)))

@@ -36,10 +36,13 @@ def correlated_likelihoods(model: Model) -> dict[str, Gaussian]:
 
 def noise_gain(dynamics: Dynamics | Composite, states: int) -> Array:
     """B as an operator."""
+    gain = None if dynamics.noise_gain is None else as_operator(dynamics.noise_gain, states)
     if dynamics.noise_cov is not None:
-        return linalg.cholesky(as_operator(dynamics.noise_cov, states))
-    if dynamics.noise_gain is not None:
-        return as_operator(dynamics.noise_gain, states)
+        noises = states if gain is None else gain.shape[-1]
+        root = linalg.cholesky(as_operator(dynamics.noise_cov, noises))
+        return root if gain is None else linalg.matmul(gain, root)
+    if gain is not None:
+        return gain
     return linalg.identity(states, jnp.result_type(as_operator(dynamics.transition, states)))
 
 

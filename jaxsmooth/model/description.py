@@ -45,7 +45,8 @@ class Dynamics:
         transition: `(K, K)`.
         drift: a scalar or `(K,)`.
         noise_cov: `(K, K)`, perhaps singular; B is its lower Cholesky factor.
-        noise_gain: B itself, `(K, M)`. With neither this nor `noise_cov`, B is the identity.
+        noise_gain: B itself, `(K, M)`. With neither, B is the identity. With both, `noise_cov` is
+            `(M, M)`, the covariance of what `noise_gain` multiplies, and B is the product.
         penalty: of the `(N, M)` innovations; a list of penalties is their sum.
         initial: `None` for a flat prior on x₀, or `Normal`, or `StartFrom`.
     """
@@ -58,8 +59,6 @@ class Dynamics:
     initial: Normal | StartFrom | None = None
 
     def __post_init__(self) -> None:
-        if self.noise_cov is not None and self.noise_gain is not None:
-            raise ValueError("Give Dynamics either noise_cov or noise_gain, not both.")
         if not isinstance(self.initial, Normal | StartFrom | None):
             raise TypeError(
                 "Dynamics.initial must be None, Normal(mean, cov) or StartFrom(state), "

@@ -80,9 +80,12 @@ def _length(shapes: dict[str, tuple[int, ...]]) -> int:
 def stated_sizes(model: Model, shapes: dict[str, tuple[int, ...]]) -> Iterator[tuple[int, str]]:
     """Every field that states K, the most telling first."""
     dynamics, likelihoods = model.dynamics, model.named_likelihoods()
-    rows = {
-        f"dynamics.{n}": getattr(dynamics, n) for n in ("transition", "noise_cov", "noise_gain")
-    }
+    noise = (
+        "noise_cov"
+        if dynamics.noise_gain is None or not step_shape(dynamics.noise_gain)
+        else "noise_gain"
+    )
+    rows = {f"dynamics.{n}": getattr(dynamics, n) for n in ("transition", noise)}
     columns = {f"{name}.matrix": likelihood.matrix for name, likelihood in likelihoods.items()}
     for fields, axis in ((rows, 0), (columns, -1)):
         for name, value in fields.items():
@@ -97,13 +100,14 @@ def _check_dynamics(model: Model, states: Size) -> None:
     _check_square(dynamics.transition, "dynamics.transition", states)
     _check_vector(dynamics.drift, "dynamics.drift", states)
     noises = states.value
-    if dynamics.noise_cov is not None:
-        _check_square(dynamics.noise_cov, "dynamics.noise_cov", states)
-    elif dynamics.noise_gain is not None and (shape := step_shape(dynamics.noise_gain)):
+    if dynamics.noise_gain is not None and (shape := step_shape(dynamics.noise_gain)):
         if len(shape) > 2 or shape[0] != states.value or 0 in shape:
             raise _mismatch(dynamics.noise_gain, "dynamics.noise_gain", states)
         noises = shape[-1]
     innovations = Size(noises, f"there are {noises} innovations at each step")
+    if dynamics.noise_cov is not None:
+        size = states if dynamics.noise_gain is None else innovations
+        _check_square(dynamics.noise_cov, "dynamics.noise_cov", size)
     for name, penalty in dynamics.named_penalties().items():
         _check_penalty(penalty, name.replace("dynamics", "dynamics.penalty"), innovations)
     for name, value, _ in number_fields(initial, "dynamics.initial"):

@@ -14,7 +14,6 @@ from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.free.parameters import Parameters, free_fields, with_values
 from jaxsmooth.free.result import SearchHistory, SearchResult
-from jaxsmooth.free.starts import units
 from jaxsmooth.free.trials import Trials
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model.data import cast
@@ -131,7 +130,7 @@ def tune(
         fixed = None if for_speed else cast(solver, trials.dtype)
         each = criteria(trials, groups, states, loss, folds, block)
         objective = Objective.of(
-            groups, each, fixed, parameters, units(*trials.sample), own, scan, run.mesh
+            groups, each, fixed, parameters, trials.survey.units, own, scan, run.mesh
         )
         stages.append(run.minimise(objective, "tune"))
     models = trials.models(stages[0].values if names else {}, own)

@@ -64,7 +64,7 @@ class Objective:
     solver: Solver | None
     origin: dict[str, Array]
     units: dict[str, Array]
-    fields: tuple[FreeField, ...] = static()
+    parameters: Parameters
     per_trial: tuple[str, ...] = static()
     scan: Scan = static()
     mesh: Mesh | None = static()
@@ -87,8 +87,18 @@ class Objective:
         )
         if jax.process_count() == 1:
             shares = jax.device_put(shares)
-        origin = _raw_start(parameters)
-        return cls(shares, solver, origin, units, parameters.fields, per_trial, scan, mesh)
+        origin = parameters.to_raw(parameters.start)
+        units = {
+            f.name: np.asarray(
+                units[f.name] * f.coordinates(origin[f.name].shape), origin[f.name].dtype
+            )
+            for f in parameters.fields
+        }
+        return cls(shares, solver, origin, units, parameters.on(None), per_trial, scan, mesh)
+
+    @property
+    def fields(self) -> tuple[FreeField, ...]:
+        return self.parameters.fields
 
     def zeros(self) -> Offsets:
         trials = sum(len(share.indices) for share in self.shares)
@@ -97,8 +107,11 @@ class Objective:
             for name, raw in self.origin.items()
         }
 
-    def values(self, offsets: Offsets) -> dict[str, np.ndarray]:
-        return jax.device_get(_values(dataclasses.replace(self, shares=()), offsets))
+    def values(self, offsets: Offsets) -> dict[str, Any]:
+        raw = {
+            name: start + self.units[name] * offsets[name] for name, start in self.origin.items()
+        }
+        return self.parameters.to_values(raw)
 
     def total(self, gradients: Offsets) -> Offsets:
         """The gradient of the whole loss, from the trials' shares."""
@@ -132,25 +145,6 @@ def trials_at_once(group: Group) -> int:
     return max(budget // entries, 1)
 
 
-@jax.jit
-def _raw_start(parameters: Parameters) -> dict[str, Array]:
-    return parameters.to_raw(parameters.start)
-
-
-@jax.jit
-def _values(objective: Objective, offsets: Offsets) -> dict[str, Array]:
-    def convert(field: FreeField, x: Array) -> Array:
-        raw = objective.origin[field.name] + objective.units[field.name] * x
-        return Parameters(None, (field,), "").to_values({field.name: raw})[field.name]
-
-    values = {}
-    for field in objective.fields:
-        x, one = offsets[field.name], functools.partial(convert, field)
-        many = x.ndim > objective.origin[field.name].ndim
-        values[field.name] = jax.vmap(one)(x) if many else one(x)
-    return values
-
-
 def _one_trial(
     objective: Objective, share: _Share, offsets: Offsets, differentiate: Array
 ) -> tuple[Score, Any, Array]:
@@ -162,7 +156,7 @@ def _one_trial(
     start = of_model.fill(of_model.start)
 
     def loss(offsets: Offsets, held: Array | None) -> tuple[Array, tuple[Score, Array]]:
-        values = _values(objective, offsets)
+        values = objective.values(offsets)
         model, solver = of_model.fill(values), of_solver.fill(values)
         seen = data if held is None else {n: d.only(~held) for n, d in data.items()}
         solution = solve_data(model, seen, solver, None, objective.scan, share.steps)

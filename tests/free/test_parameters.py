@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import jaxsmooth as js
 from jaxsmooth import Free, PerStep, likelihoods, penalties
 from jaxsmooth.free.parameters import Parameters
-from jaxsmooth.free.starts import units, with_starts
+from jaxsmooth.free.starts import survey, with_starts
 from jaxsmooth.model.data import cast, prepare
 
 COV = np.array([[4.0, 0.03], [0.03, 1e-3]])
@@ -39,7 +39,7 @@ EVERYTHING = js.Model(
 
 
 def test_fields_are_named_as_written_and_know_their_domain():
-    assert [tuple(field) for field in Parameters.of(EVERYTHING).fields] == [
+    assert [field[:3] for field in Parameters.of(EVERYTHING).fields] == [
         ("dynamics.transition", "real", False),
         ("dynamics.noise_cov", "covariance", False),
         ("dynamics.penalty[0].beta", "nonnegative", True),
@@ -52,7 +52,7 @@ def test_fields_are_named_as_written_and_know_their_domain():
 
 def test_raw_values_lead_back_to_the_start():
     parameters = Parameters.of(cast(EVERYTHING, np.float64))
-    model = jax.jit(lambda p: p.build(p.to_raw(p.start)))(parameters)
+    model = jax.jit(Parameters.build)(parameters, parameters.to_raw(parameters.start))
     np.testing.assert_allclose(model.dynamics.noise_cov, COV)
     np.testing.assert_allclose(model.likelihood["a"].cov.array[2], COV)
     assert model.dynamics.penalty[0].l1_ratio == pytest.approx(0.3)
@@ -121,4 +121,37 @@ def test_starts_follow_the_units_of_the_data(model, powers):
     if "likelihood.cov" in small:
         assert small["likelihood.cov"] == pytest.approx(1, rel=0.4)
         series = prepare(model, 1e6 * y)
-        assert 1e5 < units(with_starts(model, series), series)["dynamics.drift"] < 1e7
+        assert 1e5 < survey(model, series).units["dynamics.drift"] < 1e7
+
+
+@given(st.integers(0, 2**31))
+def test_a_covariance_with_any_free_entries_comes_back_and_keeps_the_others(seed):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(4, 8)) * 10.0 ** rng.integers(-4, 4, (4, 1))
+    cov, mask = root @ root.T, np.tril(rng.random((4, 4)) < rng.choice([0.4, 2]))
+    mask[0, 0] = True
+    mask |= mask.T
+    cov = np.where(mask | np.eye(4, dtype=bool), cov * (0.3 + 0.7 * np.eye(4)), 0)
+    parameters = Parameters.of(js.Dynamics(noise_cov=Free(cov, where=mask)))
+    raw = parameters.to_raw(parameters.start)["noise_cov"]
+    np.testing.assert_allclose(parameters.build({"noise_cov": raw}).noise_cov, cov, rtol=1e-9)
+    moved = parameters.build({"noise_cov": raw + np.tril(mask) * rng.normal(size=(4, 4))}).noise_cov
+    np.testing.assert_array_equal(moved != cov, mask)
+    np.testing.assert_allclose(moved, moved.T)
+
+
+def test_free_inside_a_list_marks_single_entries():
+    free = js.Dynamics([[Free(0.5), Free()], [1, 0]]).transition
+    assert free.where == ((True, True), (False, False))
+    np.testing.assert_array_equal(free.value, [[0.5, np.nan], [1, 0]])
+    assert js.Dynamics(noise_cov=np.diag([Free(), 0])).noise_cov.where[0] == (True, False)
+    with pytest.raises(ValueError, match="no value"):
+        js.smooth(js.Model(js.Dynamics(free), likelihoods.Gaussian()), np.ones((3, 2)))
+    with pytest.raises(TypeError, match="rectangular"):
+        js.Dynamics([[Free(), 1], [0]])
+    with pytest.raises(ValueError, match="where has shape"):
+        Free(np.ones(3), where=[True, False])
+    with pytest.raises(ValueError, match=r"\[Free\(\), 0, 0\]"):
+        Parameters.of(js.Dynamics(noise_cov=Free([1, 0, 0])))
+    with pytest.raises(ValueError, match="symmetric, so"):
+        Parameters.of(js.Dynamics(noise_cov=[[1, Free(0.0)], [0, 1]]))

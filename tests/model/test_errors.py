@@ -57,7 +57,10 @@ CALLS = {
     r"model.dynamics.noise_cov is Free\(\) with no value": lambda: js.smooth(
         model(noise_cov=js.Free()), Y
     ),
-    "either noise_cov or noise_gain": lambda: js.Dynamics(noise_cov=1, noise_gain=1),
+    "noise_cov has shape .* 1 innovations": lambda: js.smooth(
+        js.Model(js.Dynamics(noise_cov=[1, 1], noise_gain=[[1], [1]]), likelihoods.Gaussian()),
+        np.ones((3, 2)),
+    ),
     'scan must be "auto", "sequential" or "parallel"': lambda: js.smooth(model(), Y, scan="fast"),
     "observed must be booleans": lambda: js.smooth(model(), Y, observed=np.ones(10)),
     "GroupL2.over": lambda: penalties.GroupL2(over="rows"),
