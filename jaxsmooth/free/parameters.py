@@ -17,6 +17,8 @@ from jaxsmooth.core.wrapping import Wrapper
 
 T = TypeVar("T")
 
+_PARTNERS = {"drift": "transition", "offset": "matrix"}
+LEVEL = "level"
 _UPPER = {"fraction": 1.0, "open_fraction": 1.0, "relaxation": 2.0}
 
 
@@ -76,8 +78,7 @@ def with_values(tree: T, values: Mapping[str, Any], name: str = "", *, free: boo
     places = [i for i, leaf in enumerate(leaves) if is_free(leaf)]
     for i, (field, _) in zip(places, free_fields(tree, name), strict=True):
         if field.name in values:
-            marker = jax.tree.structure(leaves[i], is_leaf=lambda node: node is None)
-            leaves[i] = marker.unflatten([values[field.name]]) if free else values[field.name]
+            leaves[i] = _holding(leaves[i], values[field.name]) if free else values[field.name]
     return jax.tree.unflatten(structure, leaves)
 
 
@@ -91,6 +92,9 @@ class Parameters:
     C-vine). So a change of units only shifts the diagonal, and each way of becoming singular lies
     along one axis. The upper triangle is unused, and an entry that is not free stands as it is.
     Stable coefficients have the inverse tanh of their partial autocorrelations.
+
+    Far from zero, a change of the transition must be met by a far larger one of the drift. So the
+    raw drift is the step that a state at `raw[LEVEL]` takes, and a raw offset is its predictor.
     """
 
     tree: Any
@@ -124,13 +128,38 @@ class Parameters:
         """The values that the `Free`s hold."""
         return {field.name: value for field, value in free_fields(self.tree, self.name)}
 
-    def to_raw(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """On the host. The values may have leading axes, as for `to_values`."""
-        return {f.name: self._convert(_to_raw, f, np.asarray(values[f.name])) for f in self.fields}
+    def to_raw(self, values: Mapping[str, Any], level: np.ndarray | None = None) -> dict[str, Any]:
+        """On the host. The values and the states' `level` may have leading axes."""
+        raw = {f.name: self._convert(_to_raw, f, np.asarray(values[f.name])) for f in self.fields}
+        if level is None or not (carried := self._carried(raw | {LEVEL: level})):
+            return raw
+        moved = {n: raw[n] + a for n, a in carried.items()} | {LEVEL: level}
+        return raw | {n: np.asarray(a, raw[next(iter(carried))].dtype) for n, a in moved.items()}
 
     def to_values(self, raw: Mapping[str, Any]) -> dict[str, Any]:
         """In NumPy for NumPy's arrays, and else traceable. They may have leading axes."""
-        return {f.name: self._convert(_to_value, f, raw[f.name]) for f in self.fields}
+        values = {f.name: self._convert(_to_value, f, raw[f.name]) for f in self.fields}
+        carried = self._carried(raw) if LEVEL in raw else {}
+        return values | {name: values[name] - a for name, a in carried.items()}
+
+    def _carried(self, raw: Mapping[str, Any]) -> dict[str, Any]:
+        """By the name of a free drift or offset, what a free matrix beside it makes of the level."""
+        constant = {
+            f.name: (f, n) for f, n in zip(self.fields, self.axes, strict=True) if not f.per_step
+        }
+        found, level = {}, raw[LEVEL]
+        for name, (field, axes) in constant.items():
+            if (partner := f"{field.term}.{_PARTNERS.get(field.attribute)}") in constant:
+                matrix, rank = raw[partner], constant[partner][1]
+                if rank == 2:
+                    product = (matrix * level[..., None, :]).sum(axis=-1)
+                else:
+                    product = (matrix if rank else matrix[..., None]) * level
+                product = product - level if field.attribute == "drift" else product
+                if not axes or raw[name].shape[-1] != product.shape[-1]:
+                    product = product.mean(axis=-1, keepdims=bool(axes))
+                found[name] = product * np.array(field.where or True)
+        return found
 
     def _convert(self, function: Callable[..., Any], field: FreeField, a: Any) -> Any:
         xp = jnp if isinstance(a, Array) else np
@@ -150,15 +179,18 @@ class Parameters:
         return self.fill(self.to_values(raw))
 
 
+def _holding(free: Free, value: Any) -> Free:
+    return jax.tree.map(lambda _: value, free, is_leaf=lambda node: node is not free)
+
+
 def _innermost(tree: T) -> T:
     """`Free(PerStep(a))` as `PerStep(Free(a))`, and a `Free` dict as a dict of `Free`s."""
 
     def push(node: Any) -> Any:
         if not is_free(node) or not isinstance(node.value, dict | PerStep | Free):
             return node
-        marker = jax.tree.structure(node, is_leaf=lambda child: child is not node)
         return jax.tree.map(
-            lambda leaf: push(leaf) if is_free(leaf) else marker.unflatten([leaf]),
+            lambda leaf: push(leaf) if is_free(leaf) else _holding(node, leaf),
             node.value,
             is_leaf=is_free,
         )
@@ -195,7 +227,7 @@ def _walk(
             yield from _walk(child, name + key, domain or domains.get(key), per_step)
 
 
-def _check_start(field: FreeField, value: np.ndarray) -> None:
+def _check_start(field: FreeField, value: Any) -> None:
     mask, advice = field.moving(value.shape), ""
     free = value[mask]
     rule, inside = "finite", np.all(np.isfinite(free))
@@ -235,7 +267,7 @@ def _is_definite(cov: np.ndarray) -> Any:
     return np.allclose(unit, unit.mT, atol=1e-3) and np.all(np.linalg.eigvalsh(unit) > floor)
 
 
-def _to_raw(field: FreeField, value: np.ndarray, axes: int, xp: ModuleType) -> np.ndarray:
+def _to_raw(field: FreeField, value: Any, axes: int, xp: ModuleType) -> Any:
     if field.is_real:
         return value
     if field.domain == "stable":

@@ -102,7 +102,7 @@ class Sizes:
         def fixed_rows(name: str, rows: int) -> np.ndarray:
             if name not in free or (where := free[name].where) is None:
                 return np.full(rows, name not in free)
-            mask = np.array(where).any(axis=0) if free[name].per_step else np.array(where)
+            mask = np.array(np.any(np.array(where), axis=0) if free[name].per_step else where)
             return ~np.broadcast_to(mask.any(axis=1) if mask.ndim == 2 else mask, rows)
 
         dynamics = self.model.dynamics

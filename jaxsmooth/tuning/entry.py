@@ -14,6 +14,7 @@ from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.free.parameters import Parameters, free_fields, with_values
 from jaxsmooth.free.result import SearchHistory, SearchResult
+from jaxsmooth.free.starts import Survey
 from jaxsmooth.free.trials import Trials
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model.data import cast
@@ -130,7 +131,7 @@ def tune(
         fixed = None if for_speed else cast(solver, trials.dtype)
         each = criteria(trials, groups, states, loss, folds, block)
         objective = Objective.of(
-            groups, each, fixed, parameters, trials.survey.units, own, scan, run.mesh
+            groups, each, fixed, parameters, trials.survey, own, scan, run.mesh
         )
         stages.append(run.minimise(objective, "tune"))
     models = trials.models(stages[0].values if names else {}, own)
@@ -199,8 +200,9 @@ class _Run:
             worst = max(worst, Status(int(status.max())))
         running = cast(speed.unrolled(solver), self.trials.dtype)
         parameters = Parameters.of(running, "solver")
-        ones = dict.fromkeys(parameters.start, 1.0)
-        objective = Objective.of(groups, each, running, parameters, ones, (), self.scan, self.mesh)
+        start = parameters.start
+        plain = Survey(start, start, dict.fromkeys(start, np.ones(())), None)
+        objective = Objective.of(groups, each, running, parameters, plain, (), self.scan, self.mesh)
         stage = self.minimise(objective, "tune solver")
         if worst == Status.CONVERGED or not stage.ending.converged:
             return stage

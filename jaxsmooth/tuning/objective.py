@@ -16,6 +16,7 @@ from jaxsmooth.batch.trials import Group
 from jaxsmooth.core import compiling
 from jaxsmooth.core.pytree import pytree, static
 from jaxsmooth.free.parameters import FreeField, Parameters
+from jaxsmooth.free.starts import Survey
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks
@@ -76,7 +77,7 @@ class Objective:
         criteria: Sequence[Criterion],
         solver: Solver | None,
         parameters: Parameters,
-        units: dict[str, Any],
+        survey: Survey,
         per_trial: tuple[str, ...],
         scan: Scan,
         mesh: Mesh | None,
@@ -87,10 +88,10 @@ class Objective:
         )
         if jax.process_count() == 1:
             shares = jax.device_put(shares)
-        origin = parameters.to_raw(parameters.start)
+        origin = parameters.to_raw(survey.starts, survey.level)
         units = {
             f.name: np.asarray(
-                units[f.name] * f.coordinates(origin[f.name].shape), origin[f.name].dtype
+                survey.units[f.name] * f.coordinates(origin[f.name].shape), origin[f.name].dtype
             )
             for f in parameters.fields
         }
@@ -105,13 +106,12 @@ class Objective:
         return {
             name: np.zeros((trials,) * (name in self.per_trial) + raw.shape, raw.dtype)
             for name, raw in self.origin.items()
+            if name in self.units
         }
 
     def values(self, offsets: Offsets) -> dict[str, Any]:
-        raw = {
-            name: start + self.units[name] * offsets[name] for name, start in self.origin.items()
-        }
-        return self.parameters.to_values(raw)
+        moved = {name: self.origin[name] + self.units[name] * x for name, x in offsets.items()}
+        return self.parameters.to_values(self.origin | moved)
 
     def total(self, gradients: Offsets) -> Offsets:
         """The gradient of the whole loss, from the trials' shares."""
