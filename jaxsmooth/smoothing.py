@@ -1,8 +1,10 @@
-"""`smooth`: check, lower, solve, report."""
+"""`smooth`: check, pad, lower, solve, report. It is also the one door to the solvers."""
 
+import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -10,15 +12,17 @@ import numpy as np
 from jaxsmooth.core.arguments import check_choice
 from jaxsmooth.core.compiling import jit
 from jaxsmooth.core.markers import without_free
-from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.core.pytree import is_traced, pytree, static
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks
 from jaxsmooth.model.data import cast, prepare, split_missing, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.padding import Padded, padded, resized
 from jaxsmooth.model.shapes import warn_if_transposed
-from jaxsmooth.solvers import dispatch
+from jaxsmooth.solvers import dispatch, memory
+from jaxsmooth.solvers.dispatch import solve_problem
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Iterate, Solution, Status
 
@@ -38,9 +42,9 @@ def smooth(
 ) -> Solution:
     """The MAP estimate of the states of `model`, given the data `y`.
 
-    It works under `jit`, `vmap` and `grad`. Called plainly, it compiles once for each structure
-    and shape; bad input raises an error, and a solve that does not converge warns. Under a
-    transformation no value can be read, so check `Solution.status` instead.
+    It works under `jit`, `vmap` and `grad`. Called plainly, it compiles once for each structure,
+    and similar lengths share that; bad input raises an error, and a solve that does not converge
+    warns. Under a transformation no value can be read, so check `Solution.status` instead.
 
     Args:
         model: the dynamics, likelihood and priors.
@@ -61,18 +65,34 @@ def smooth(
     >>> [round(x, 2) for x in solution.states[:, 0].tolist()]
     [0.1, 0.1, 0.1, 1.9, 1.9, 1.9]
     """
-    series = prepare(model, y, observed)
+    model, series = ready(model, y, observed)
     check_options(solver, scan)
     if not isinstance(init, Solution | None):
         raise TypeError(f"init must be a Solution from an earlier call, but got {init!r:.60}.")
-    iterate = None if init is None else init._iterate
-    numbers = (without_free(model), without_free(solver, "solver"), iterate)
-    model, solver, start = cast(numbers, working_dtype(series))
-    warn_if_transposed(model, series, stacklevel=3)
-    solution = _compiled(model, series, solver, start, scan)
-    if not is_traced(solution) and int(solution.status) != Status.CONVERGED:
+    solver = cast(without_free(solver, "solver"), working_dtype(series))
+    solution = solve_padded(padded(model, series), solver, init, scan)
+    if not is_traced(solution.status) and int(solution.status) != Status.CONVERGED:
         report(solution.status, "smooth", model, series, solver, _ending(solution))
     return solution
+
+
+def ready(model: Model, y: Any, observed: Any) -> tuple[Model, dict[str, Any]]:
+    """The data as `(N, P)` arrays with NaN for missing, and the model in their dtype."""
+    series = prepare(model, y, observed)
+    model = cast(without_free(model), working_dtype(series))
+    warn_if_transposed(model, series, stacklevel=4)
+    return model, series
+
+
+def solve_padded(
+    given: Padded, solver: Solver | None, init: Solution | None, scan: Scan
+) -> Solution:
+    """`smooth` with no report. Whatever calls it with the same model shares one compilation."""
+    steps = given.true_length
+    start = None if init is None else init.start_for("init", steps, given.length)
+    found = _smooth(*given, solver, cast(start, working_dtype(given.series)), scan)
+    states, innovations = (resized(a, steps) for a in (found.states, found.innovations))
+    return dataclasses.replace(found, states=states, innovations=innovations)
 
 
 def check_options(solver: Any, scan: Any) -> None:
@@ -94,18 +114,51 @@ def solve_data(
 
     Rows from `steps` on are padding. `go_on` is as in `loop.Stopping`.
     """
-    problem = lower(model, data, steps)
     valid = checks.is_valid(model, data, solver)
-    return dispatch.solve(problem, solver, init, scan, valid, go_on)
+    return solve_problem(lower(model, data, steps), solver, init, scan, valid, go_on)
 
 
+class Plan(NamedTuple):
+    """What a solve would take, from shapes alone. Sizes are in bytes."""
+
+    is_gaussian: bool
+    widest: int  # the most components of the state or of any term
+    footprint: memory.Footprint
+    result: int
+
+
+def plan(model: Model, data: dict[str, Data], steps: Any, solver: Solver | None) -> Plan:
+    """The `Plan` of `solve_data`. A problem that is too large or ill-formed raises its error."""
+    return _planned.eval_shape(model, data, steps, solver).value
+
+
+@pytree
+class _Known:
+    value: Plan = static()
+
+
+@jax.jit
+def _planned(model: Model, data: dict[str, Data], steps: Any, solver: Solver | None) -> _Known:
+    problem = lower(model, data, steps)
+    solver = solver or dispatch.choose(problem)
+    memory.refuse_if_too_large(problem, solver)
+    width = problem.chain.noise_gain.shape[-1] * (2 if problem.others else 1)
+    width += problem.visible + sum(term.size for term in problem.others)
+    widest = max(problem.drift.shape[1], *(term.size for term in problem.terms))
+    result = problem.length * width * problem.dtype.itemsize
+    return _Known(Plan(not problem.others, widest, memory.footprint(problem, solver), result))
+
+
+@functools.partial(jit, static_argnames="scan")
 def _smooth(
-    model: Model, series: dict[str, Any], solver: Solver | None, init: Iterate | None, scan: Scan
+    model: Model,
+    series: dict[str, Any],
+    steps: jax.Array | None,
+    solver: Solver | None,
+    init: Iterate | None,
+    scan: Scan,
 ) -> Solution:
-    return solve_data(model, split_missing(series), solver, init, scan)
-
-
-_compiled = jit(_smooth, static_argnames="scan")
+    return solve_data(model, split_missing(series), solver, init, scan, steps)
 
 
 def report(

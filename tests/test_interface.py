@@ -28,15 +28,16 @@ PARTS = {
     "jaxsmooth.LearningCurve.ks": KSTest,
 }
 # What solvers and the other packages ask of a model's parts. It may change with any release.
-INTERNAL = {
-    *("named_likelihoods", "named_penalties", "on_predictor", "predictor", "predictors", "terms"),
-    *("predictor_variances", "whiten", "history_effect", "requirements", "pieces"),
-    *("excess", "slope", "curvature", "newton_weight", "guess", "prox_from", "coupling"),
-    *("is_constraint", "convex_stand_in", "concavity", "is_quadratic", "is_separable", "is_smooth"),
-    *("is_convex", "is_opaque", "scores_tails", "has_density", "last_corner", "tilt", "penalties"),
-    *("own_shapes", "is_gaussian", "counts_bins", "has_mean", "check_shapes", "recalls", "emit"),
-    *("constant", "data_constant", "misfit", "misfit_constant", "judged_as"),
-}
+INTERNAL = set(
+    """
+    named_likelihoods named_penalties start_for requirements coupling pieces excess slope curvature
+    newton_weight guess prox_from is_constraint is_quadratic is_separable is_smooth is_convex
+    is_opaque scores_tails has_density convex_stand_in concavity last_corner tilt on_predictor
+    predictor predictors predictor_variances terms whiten history_effect penalties own_shapes
+    is_gaussian counts_bins has_mean check_shapes recalls emit constant data_constant misfit
+    misfit_constant judged_as
+    """.split()  # noqa: SIM905
+)
 
 
 def public():

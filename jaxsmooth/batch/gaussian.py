@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth import kalman
+from jaxsmooth import kalman, smoothing
 from jaxsmooth.batch.mapping import is_stacked
 from jaxsmooth.batch.trials import Group
-from jaxsmooth.core import linalg
+from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.linalg import in_full, matmul, transpose
 from jaxsmooth.core.pytree import pytree, static
 from jaxsmooth.kalman import Path
@@ -25,7 +25,7 @@ from jaxsmooth.model import checks
 from jaxsmooth.model.correlated import correlated_likelihoods
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
-from jaxsmooth.model.problem import Problem, stiffness
+from jaxsmooth.model.problem import stiffness
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Iterate, Solution, Status
 
@@ -70,12 +70,11 @@ class Plan:
     normal: bool = static()
 
 
-def applies(group: Group, problem: Problem, solver: Solver | None) -> bool:
+def applies(group: Group, size: smoothing.Plan, solver: Solver | None) -> bool:
     shared = (group.model, group.steps, [data.observed for data in group.data.values()])
-    sizes = (problem.drift.shape[1], *(term.size for term in problem.terms))
     return not (
-        problem.others
-        or max(sizes) > linalg.SMALL
+        not size.is_gaussian
+        or size.widest > linalg.SMALL
         or any(map(is_stacked, jax.tree.leaves(shared, is_leaf=is_stacked)))
         or correlated_likelihoods(group.model)
         or getattr(solver, "history", False)
@@ -83,6 +82,7 @@ def applies(group: Group, problem: Problem, solver: Solver | None) -> bool:
     )
 
 
+@compiling.jit
 def make_plan(
     model: Model, observed: dict[str, Array], steps: Array | None, solver: Solver | None
 ) -> Plan:

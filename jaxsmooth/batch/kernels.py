@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from jax.sharding import Mesh
 from jaxsmooth.batch import gaussian
 from jaxsmooth.batch.mapping import MEMBERS, Stacked, map_trials, trial_count
 from jaxsmooth.batch.result import slim
-from jaxsmooth.core.compiling import cpu_options
+from jaxsmooth.core import compiling
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
@@ -26,6 +25,7 @@ from jaxsmooth.solvers.solution import RUNNING, Iterate, Solution, Status
 _PATIENCE = 3
 
 
+@functools.partial(compiling.jit, static_argnames=("scan", "mesh"), repeats=8)
 def any_model(
     model: Model,
     data: dict[str, Data],
@@ -52,6 +52,7 @@ def any_model(
     return map_trials(one, model, data, steps, solver, init, mesh=mesh)
 
 
+@functools.partial(compiling.jit, static_argnames="mesh", repeats=8)
 def shared_gaussian(plan: gaussian.Plan, values: dict[str, Stacked], *, mesh: Mesh | None) -> Any:
     """Solve the trials with one factor. The results need `from_lanes`."""
     devices = 1 if mesh is None else mesh.size
@@ -63,10 +64,3 @@ def from_lanes(a: Any) -> np.ndarray:
     """`(trials, …)` from `(devices, …, lanes)`. On one device it is a view."""
     a = np.asarray(a)
     return a.transpose(0, -1, *range(1, a.ndim - 1)).reshape(-1, *a.shape[1:-1])
-
-
-@functools.cache
-def jitted(function: Callable[..., Any], on_cpu: bool, **settings: Any) -> Any:
-    """`function` with its keyword `settings` fixed, ready to compile."""
-    options = cpu_options(narrow=True) if on_cpu else None
-    return jax.jit(functools.partial(function, **settings), compiler_options=options)

@@ -16,13 +16,13 @@ from jaxsmooth.batch import gaussian, kernels
 from jaxsmooth.batch.mapping import Stacked, map_stacked, member, place
 from jaxsmooth.batch.result import Part
 from jaxsmooth.batch.trials import Group
+from jaxsmooth.core import compiling, devices
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model.data import cast
-from jaxsmooth.model.lowering import lower
-from jaxsmooth.model.problem import Problem
-from jaxsmooth.solvers import dispatch, memory
+from jaxsmooth.model.padding import resized
+from jaxsmooth.smoothing import Plan, plan
 from jaxsmooth.solvers.options import Solver
-from jaxsmooth.solvers.solution import Iterate, Solution, Status
+from jaxsmooth.solvers.solution import Solution, Status
 
 # On a CPU, a chunk larger than a core's cache is slower for each trial, and a smaller one pays
 # more for the overhead of each operation.
@@ -56,8 +56,7 @@ class Scheduler:
     parts: list[Part]
 
     def __post_init__(self) -> None:
-        device = memory.default_device() if self.mesh is None else self.mesh.devices.flat[0]
-        self.on_cpu = device.platform == "cpu"
+        self.device, self.on_cpu = devices.default_device(), devices.on_cpu()
         self.sizes: dict[int, int] = {}
         self.devices = 1 if self.mesh is None else self.mesh.size
         # On an accelerator, one chunk is copied while the next runs. Sharded calls hold
@@ -66,39 +65,38 @@ class Scheduler:
 
     def solve(self, group: Group, rows: np.ndarray, alike: int) -> None:
         """Solve `rows` of `group`. The whole batch has `alike` trials of this shape to store."""
-        problem = _lowered.eval_shape(*member((group.model, group.data, group.steps), 0))
-        solver = cast(self.solver, problem.dtype)
-        size = memory.footprint(problem, solver or dispatch.choose(problem))
-        self._refuse_if_too_large(problem, size, alike)
+        dtype = jax.tree.leaves(group.model)[0].dtype
+        solver = cast(self.solver, dtype)
+        size = plan(*member((group.model, group.data, group.steps), 0), solver)
+        self._refuse_if_too_large(size, int(group.lengths.max()), alike)
         in_lanes = self.on_cpu and self.scan != "parallel" and len(rows) > 1
-        if in_lanes and gaussian.applies(group, problem, solver):
+        if in_lanes and gaussian.applies(group, size, solver):
             rows = self._shared_gaussian(group, rows, solver, size)
         if not len(rows):
             return
 
         def arguments(rows: Rows) -> Any:
             own = map_stacked(lambda a: a[rows], (group.model, group.data, group.steps))
-            return *own, solver, self._starts(group, rows, problem.dtype)
+            return *own, solver, self._starts(group, rows, dtype)
 
-        kernel = kernels.jitted(kernels.any_model, self.on_cpu, scan=self.scan, mesh=self.mesh)
-        chunk, workers = self._layout(size.total, len(rows), 1)
+        kernel = functools.partial(kernels.any_model, scan=self.scan, mesh=self.mesh)
+        chunk, workers = self._layout(size.footprint.total, len(rows), 1)
         run = self._prepare(kernel, arguments, np.asarray, group, chunk, workers)
         while len(rows):  # slow trials are set aside, and later solved in each other's company
             rows = run(rows)
 
     def _shared_gaussian(
-        self, group: Group, rows: np.ndarray, solver: Solver | None, size: memory.Footprint
+        self, group: Group, rows: np.ndarray, solver: Solver | None, size: Plan
     ) -> np.ndarray:
         observed = {name: data.observed for name, data in group.data.items()}
         values = {name: data.values for name, data in group.data.items()}
-        make = kernels.jitted(gaussian.make_plan, self.on_cpu)
-        plan = make(*place((group.model, observed, group.steps, solver), self.mesh))
-        kernel = kernels.jitted(kernels.shared_gaussian, self.on_cpu, mesh=self.mesh)
+        shared = gaussian.make_plan(*place((group.model, observed, group.steps, solver), self.mesh))
+        kernel = functools.partial(kernels.shared_gaussian, mesh=self.mesh)
 
         def arguments(rows: Rows) -> Any:
-            return plan, map_stacked(lambda a: a[rows], values)
+            return shared, map_stacked(lambda a: a[rows], values)
 
-        chunk, workers = self._layout(size.rest, len(rows), _FEWEST_LANES)
+        chunk, workers = self._layout(size.footprint.rest, len(rows), _FEWEST_LANES)
         return self._prepare(kernel, arguments, kernels.from_lanes, group, chunk, workers)(rows)
 
     def _layout(self, each: int, count: int, fewest: int) -> tuple[int, int]:
@@ -117,7 +115,7 @@ class Scheduler:
 
     def _prepare(
         self,
-        kernel: Any,
+        kernel: functools.partial[Any],
         arguments: Callable[[Rows], Any],
         fetch: Callable[[Any], np.ndarray],
         group: Group,
@@ -125,7 +123,8 @@ class Scheduler:
         workers: int,
     ) -> Callable[[np.ndarray], np.ndarray]:
         """Compile `kernel`, and return a function that runs it on rows and names those left over."""
-        compiled = kernel.lower(*place(arguments(np.zeros(chunk, int)), self.mesh)).compile()
+        first = place(arguments(np.zeros(chunk, int)), self.mesh)
+        compiled = compiling.ahead(kernel.func, *first, **kernel.keywords)
 
         def room(output: jax.ShapeDtypeStruct) -> np.ndarray:
             shape = fetch(np.broadcast_to(False, output.shape)).shape
@@ -139,7 +138,8 @@ class Scheduler:
         def one_chunk(rows: np.ndarray) -> int:
             whole = len(rows) == chunk == rows[-1] - rows[0] + 1
             where = slice(rows[0], rows[-1] + 1) if whole else rows
-            with jax.enable_x64(x64):  # a setting made in a `with` block does not reach a thread
+            # A setting made in a `with` block does not reach a thread.
+            with jax.enable_x64(x64), jax.default_device(self.device):
                 solved = compiled(
                     *place(arguments(where if whole else np.resize(rows, chunk)), self.mesh)
                 )
@@ -172,49 +172,29 @@ class Scheduler:
         for index, length in zip(group.indices[rows], group.lengths[rows], strict=True):
             if index >= len(self.init):
                 raise ValueError(f"init has {len(self.init)} solutions, but there are more trials.")
-            solution = self.init[index]
-            if (found := len(solution.states)) != length:
-                raise ValueError(f"init[{index}] has {found} steps, but the trial has {length}.")
-            starts.append(_padded_start(solution._iterate, group.length))
+            start = jax.device_get(
+                self.init[index].start_for(f"init[{index}]", length, group.length)
+            )
+            # One ρ for each step, so that those of all trials stack; the solver reduces it.
+            rho = {name: resized(a, group.length) for name, a in start.rho.items()}
+            starts.append(start._replace(rho=rho, slacks=None))
         try:
             return Stacked(cast(jax.tree.map(lambda *a: np.stack(a), *starts), dtype))
         except ValueError:
             raise ValueError("The solutions in init must come from one kind of model.") from None
 
-    def _refuse_if_too_large(self, problem: Problem, size: memory.Footprint, alike: int) -> None:
-        if self.mesh is None:
-            memory.refuse_if_too_large(problem, self.solver or dispatch.choose(problem))
-        if self.strict and size.total > self.budget:
+    def _refuse_if_too_large(self, size: Plan, length: int, alike: int) -> None:
+        if self.strict and size.footprint.total > self.budget:
             raise MemoryError(
-                f"One trial of {problem.length:,} steps needs about "
-                f"{memory.size_in_words(size.total)}, but the budget leaves it "
-                f"{memory.size_in_words(self.budget)}. Raise memory, or use shorter trials."
+                f"One trial of {length:,} steps needs about "
+                f"{devices.size_in_words(size.footprint.total)}, but the budget leaves it "
+                f"{devices.size_in_words(self.budget)}. Raise memory, or use shorter trials."
             )
-        noises = problem.chain.noise_gain.shape[-1]
-        width = problem.visible + noises * (2 if problem.others else 1)
-        width += sum(term.size for term in problem.others)
-        stored = alike * problem.length * width * problem.dtype.itemsize
-        if stored > (available := memory.host_bytes()):
+        if (stored := alike * size.result) > (available := devices.host_bytes()):
             raise MemoryError(
-                f"The solutions of {alike:,} trials of {problem.length:,} steps need about "
-                f"{memory.size_in_words(stored)}, but this machine has "
-                f"{memory.size_in_words(available)}. Pass at most "
+                f"The solutions of {alike:,} trials of {length:,} steps need about "
+                f"{devices.size_in_words(stored)}, but this machine has "
+                f"{devices.size_in_words(available)}. Pass at most "
                 f"{max(int(alike * available / stored / 2), 1):,} trials at a time, and save what "
                 "you need from each result."
             )
-
-
-_lowered = jax.jit(lower)
-
-
-def _padded_start(iterate: Iterate, length: int) -> Iterate:
-    path, duals, rho, _ = iterate
-    pad = functools.partial(_pad, length)
-    path = path._replace(states=pad(path.states), innovations=pad(path.innovations))
-    # One ρ for each step, so that those of short and long trials stack; the solver reduces it.
-    rho = {name: pad(a, "edge") for name, a in rho.items()}
-    return Iterate(path, jax.tree.map(pad, duals), rho)
-
-
-def _pad(length: int, a: Any, mode: Any = "constant") -> Any:
-    return np.pad(a, ((0, length - len(a)), (0, 0)), mode)

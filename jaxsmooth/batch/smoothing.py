@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxsmooth.batch import reading
 from jaxsmooth.batch.mapping import as_mesh, member
@@ -14,6 +13,7 @@ from jaxsmooth.batch.result import BatchSolution, tally
 from jaxsmooth.batch.schedule import Scheduler
 from jaxsmooth.batch.trials import Group, group_blocks
 from jaxsmooth.core.arguments import check_positive
+from jaxsmooth.core.devices import Device, device_bytes, device_of, host_bytes
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.core.pytree import is_traced
@@ -22,7 +22,6 @@ from jaxsmooth.model.checks import check_values
 from jaxsmooth.model.data import cast
 from jaxsmooth.model.description import Model
 from jaxsmooth.smoothing import ConvergenceWarning, check_options
-from jaxsmooth.solvers.memory import default_device, device_bytes, host_bytes
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Solution, Status
 
@@ -79,7 +78,8 @@ def smooth_batch(
     check_options(solver, scan)
     count, mesh = reading.known_count(ys), as_mesh(devices)
     _check_arguments(ys, solver, init, resume, count)
-    solver, budget = without_free(solver, "solver"), _budget(memory, mesh)
+    device = device_of(_first(ys)) if mesh is None else mesh.local_devices[0]
+    solver, budget = without_free(solver, "solver"), _budget(memory, device)
     limit = _INPUT_SHARE * min(budget, host_bytes())
     parts, seen = [] if resume is None else list(resume._parts), 0
     lengths: set[int] = set()
@@ -91,7 +91,10 @@ def smooth_batch(
     def any_solved() -> bool:
         return any(np.any(part.solutions.status != Status.INTERRUPTED) for part in parts)
 
-    with progress_bar(count, "smooth_batch", " trials", progress) as bar:
+    with (
+        jax.default_device(device),
+        progress_bar(count, "smooth_batch", " trials", progress) as bar,
+    ):
         working = budget * (1 - 4 * _INPUT_SHARE)
         scheduler = Scheduler(
             solver, scan, mesh, working, memory is not None, init, bar.update, parts
@@ -133,7 +136,7 @@ def smooth_batch(
 
 
 def _check_arguments(ys: Any, solver: Any, init: Any, resume: Any, count: int | None) -> None:
-    if _is_traced(ys) or is_traced(solver):
+    if is_traced((_first(ys), solver)):
         raise TypeError("smooth_batch cannot run under jit, grad or vmap; use jax.vmap(smooth).")
     solutions = isinstance(init, list | tuple) and all(isinstance(s, Solution) for s in init)
     if not (solutions or isinstance(init, BatchSolution | None)):
@@ -146,18 +149,17 @@ def _check_arguments(ys: Any, solver: Any, init: Any, resume: Any, count: int | 
         raise ValueError(f"resume has {len(resume)} trials, but ys has {count}; pass the same ys.")
 
 
-def _is_traced(ys: Any) -> bool:
-    """Judged by the first trial, and without touching an iterator."""
+def _first(ys: Any) -> list[Any]:
+    """The JAX arrays that hold the first trial, found without touching an iterator."""
     if isinstance(ys, Mapping):
-        return any(map(_is_traced, ys.values()))
+        return [a for each in ys.values() for a in _first(each)]
     if isinstance(ys, list | tuple):
-        return any(map(_is_traced, ys[:1]))
-    return isinstance(ys, jax.core.Tracer)
+        return [a for each in ys[:1] for a in _first(each)]
+    return [ys] if isinstance(ys, jax.Array) else []
 
 
-def _budget(memory: Any, mesh: Mesh | None) -> float:
+def _budget(memory: Any, device: Device) -> float:
     if memory is None:
-        device = default_device() if mesh is None else mesh.local_devices[0]
         half = device_bytes(device) / 2
         return min(half, _CPU_BUDGET) if device.platform == "cpu" else half
     return check_positive(memory, "memory", "bytes")

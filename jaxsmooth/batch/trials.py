@@ -14,6 +14,7 @@ from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.data import cast, working_dtype
 from jaxsmooth.model.description import Model
+from jaxsmooth.model.padding import can_pad, common_length, resized
 from jaxsmooth.model.shapes import state_size
 
 # Solving this many steps of padding takes about as long as compiling for another length.
@@ -30,7 +31,7 @@ class Group(NamedTuple):
     Attributes:
         model: cast to the data's dtype. A `Free` is left in place, and is common to all.
         data: by the names of the likelihoods; padding is unobserved.
-        steps: each trial's length, or `None` if none is padded.
+        steps: each trial's length, or `None` if they cannot be padded.
         indices: `(B,)`, each trial's place in the input.
         lengths: `(B,)`.
         length: N.
@@ -44,7 +45,9 @@ class Group(NamedTuple):
     length: int
 
 
-def group_blocks(blocks: Iterable[Block], compiled: Collection[int] = ()) -> list[Group]:
+def group_blocks(
+    blocks: Iterable[Block], compiled: Collection[int] = (), *, pad: bool = True
+) -> list[Group]:
     """Groups of the trials in `blocks`, padded to one of the lengths `compiled` if that is cheap."""
     kinds: dict[Any, dict[int, list[Block]]] = defaultdict(lambda: defaultdict(list))
     seen: dict[Any, Any] = {}
@@ -54,13 +57,13 @@ def group_blocks(blocks: Iterable[Block], compiled: Collection[int] = ()) -> lis
             seen[key] = _kind(block)
         kinds[seen[key]][block.length].append(block)
     groups = []
-    for by_length in kinds.values():
+    for (states, *_), by_length in kinds.items():
         counts = {n: sum(block.trials for block in each) for n, each in by_length.items()}
-        paddable = not _has_user_penalty(next(iter(by_length.values()))[0].model)
-        buckets = _buckets(counts, compiled) if paddable else {n: [n] for n in counts}
+        paddable = pad and can_pad(next(iter(by_length.values()))[0].model)
+        buckets = _buckets(counts, states, compiled) if paddable else {n: [n] for n in counts}
         for padded, lengths in buckets.items():
             members = sorted((b for n in lengths for b in by_length[n]), key=lambda b: b.first)
-            groups.append(_group(members, padded))
+            groups.append(_group(members, padded, paddable))
     return groups
 
 
@@ -78,13 +81,13 @@ def _kind(block: Block) -> Any:
         )
     plain = jax.tree.map(_start_value, block.model, is_leaf=is_free)
     with naming_trial(block.first):
-        state_size(plain, {name: Data(y[0], y[0]) for name, y in block.series.items()})
+        states = state_size(plain, {name: Data(y[0], y[0]) for name, y in block.series.items()})
     shapes = tuple(
         (type(node), np.shape(a)[isinstance(node, PerStep) :]) if _is_marker(node) else np.shape(a)
         for node in nodes
         for a in jax.tree.leaves(node)
     )
-    return structure, shapes, tuple((y.shape[2], y.dtype) for y in block.series.values())
+    return states, structure, shapes, tuple((y.shape[2], y.dtype) for y in block.series.values())
 
 
 def _start_value(node: Any) -> Any:
@@ -93,18 +96,15 @@ def _start_value(node: Any) -> Any:
     return 1.0 if node.value is None else node.value
 
 
-def _has_user_penalty(model: Model) -> bool:
-    """A user's penalty would see padding as rows of zeros, which may change its value."""
-    return any(penalty.is_opaque for penalty in model.named_penalties().values())
-
-
-def _buckets(counts: dict[int, int], compiled: Collection[int]) -> dict[int, list[int]]:
+def _buckets(
+    counts: dict[int, int], states: int, compiled: Collection[int]
+) -> dict[int, list[int]]:
     """The lengths that go to each padded length, given how many trials have each."""
     buckets: dict[int, list[int]] = defaultdict(list)
     left = sorted(counts, reverse=True)
     while left:
         longest = left[0]
-        padded = longest if len(counts) == 1 and not compiled else _round_up(longest)
+        padded = common_length(longest, states, sum(counts.values()))
         larger = min((n for n in compiled if n >= longest), default=None)
         if larger and (larger - padded) * sum(counts[n] for n in left) <= _STEPS_PER_COMPILATION:
             padded = larger
@@ -120,18 +120,12 @@ def _buckets(counts: dict[int, int], compiled: Collection[int]) -> dict[int, lis
     return buckets
 
 
-def _round_up(n: int) -> int:
-    """The next number with three significant bits, so that similar batches compile alike."""
-    unit = 1 << max(n.bit_length() - 3, 0)
-    return -(-n // unit) * unit
-
-
-def _group(blocks: Sequence[Block], length: int) -> Group:
+def _group(blocks: Sequence[Block], length: int, paddable: bool) -> Group:
     counts = [block.trials for block in blocks]
     lengths = np.repeat([block.length for block in blocks], counts)
     indices = np.concatenate([np.arange(b.first, b.first + b.trials) for b in blocks])
     data = {name: _data([b.series[name] for b in blocks], length) for name in blocks[0].series}
-    steps = None if np.all(lengths == length) else _common(lengths.astype(np.int32))
+    steps = _common(lengths.astype(np.int32)) if paddable else None
     model = _stack_models(blocks, length, working_dtype(blocks[0].series))
     return Group(model, data, steps, indices, lengths, length)
 
@@ -169,7 +163,7 @@ def _stack_models(blocks: Sequence[Block], length: int, dtype: np.dtype) -> Mode
     def merge(path: Any, *nodes: Any) -> Any:
         first = nodes[0]
         if isinstance(first, PerStep) and not isinstance(first.array, Free):
-            padded = [_pad(node.array, length) for node in nodes]
+            padded = [resized(np.asarray(node.array), length) for node in nodes]
             return PerStep(cast(padded[0], dtype) if len(nodes) == 1 else stack(padded))
         if all(node is first for node in nodes):
             return cast(first, dtype)
@@ -183,9 +177,3 @@ def _stack_models(blocks: Sequence[Block], length: int, dtype: np.dtype) -> Mode
         return cast(first, dtype)
 
     return jax.tree.map_with_path(merge, *(block.model for block in blocks), is_leaf=_is_marker)
-
-
-def _pad(steps: Any, length: int) -> np.ndarray:
-    """Repeating the last step keeps every value in its domain."""
-    steps = np.asarray(steps)
-    return steps if len(steps) == length else steps[np.minimum(np.arange(length), len(steps) - 1)]

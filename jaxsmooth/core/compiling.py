@@ -1,41 +1,111 @@
-"""`jax.jit`, with the compiler options that suit this library wherever JAX allows any."""
+"""`jax.jit` for a notebook: it optimises in proportion to the work, and forgets old programs."""
 
+import collections
+import contextlib
 import functools
-from collections.abc import Callable
+import inspect
+import math
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax import lax
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jaxsmooth.core import xla
+from jaxsmooth.core.devices import default_device, device_of
+from jaxsmooth.core.progress import compiling_notice
 from jaxsmooth.core.pytree import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# A program holds some megabytes, and memory maps of which a process may have only 65,530.
+MOST_PROGRAMS = 64
 
-def cpu_options(*, narrow: bool = False) -> dict[str, Any]:
-    """Options for a whole program on a CPU. They are private to XLA, so tied to tested versions.
+# By the entries of a program's largest array: up to these, the optimiser's effort is 0, then 1.
+EFFORTS = (2**12, 2**15)
 
-    `narrow` says that the program's arrays have short rows.
-    """
-    options: dict[str, Any] = {}
-    if jax.__version_info__ < (0, 11):
-        # A solve is hundreds of small kernels, which the older generator compiles twice as fast.
-        options["xla_cpu_use_fusion_emitters"] = False
-    if jax.__version_info__ < (0, 13):
-        # Plain reductions would go to a library that is slow on tall arrays; see `core.reductions`.
-        options |= {"xla_cpu_experimental_ynn_fusion_type": ""} if narrow else {}
-    return options
+_programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_lock = threading.Lock()
 
 
-def jit(function: F, **settings: Any) -> F:
-    """Options can be given only to the outermost `jit`, so a nested call goes without."""
+def jit(
+    function: F,
+    *,
+    static_argnums: int | Sequence[int] = (),
+    static_argnames: str | Sequence[str] = (),
+    repeats: int = 1,
+) -> F:
+    """`repeats` is how many times a program typically runs, so that it earns more optimisation."""
+    names = list(inspect.signature(function).parameters)
+    numbers = [static_argnums] if isinstance(static_argnums, int) else list(static_argnums)
+    named = [static_argnames] if isinstance(static_argnames, str) else list(static_argnames)
+    static = {*numbers, *(names[i] for i in numbers), *named, *map(names.index, named)}
+    settings: Any = {"static_argnames": [name for name in names if name in static]}
     nested = jax.jit(function, **settings)
-    outermost = jax.jit(function, compiler_options=cpu_options() or None, **settings)
 
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        inside = is_traced((args, kwargs, lax.neg(np.int32(0))))  # under jit, even that is traced
-        return (nested if inside else outermost)(*args, **kwargs)
+    def run(use: Callable[[Any], Any], *args: Any, **kwargs: Any) -> Any:
+        """`use` the program for these arguments."""
+        given = dict(enumerate(args)) | kwargs
+        leaves, structure = jax.tree.flatten([v for k, v in given.items() if k not in static])
+        if is_tracing(leaves):  # only the outermost `jit` may have options
+            return use(nested)(*args, **kwargs)
+        device = device_of(leaves)
+        shapes = tuple((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
+        fixed = tuple((k, v if k in static else None) for k, v in given.items())
+        key = (function, structure, shapes, fixed, device)
+        with contextlib.ExitStack() as stack:
+            if device != default_device():
+                stack.enter_context(jax.default_device(device))
+            if (program := _recall(key)) is None:
+                stack.enter_context(compiling_notice())
+                # A function of its own, so that all that JAX keeps for it goes when it does.
+                own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+                program = jax.jit(own, **settings)
+                if device.platform == "cpu":
+                    work = max(_sizes(program.trace(*args, **kwargs).jaxpr.jaxpr), default=0)
+                    options = _options(repeats * work)
+                    program = jax.jit(own, compiler_options=options, **settings)
+                _remember(key, program)
+            return use(program)(*args, **kwargs)
 
+    call: Any = functools.wraps(function)(lambda *args, **kwargs: run(lambda p: p, *args, **kwargs))
+    call.run = run
     return cast(F, call)
+
+
+def ahead(function: Any, *args: Any, **kwargs: Any) -> jax.stages.Compiled:
+    """The program that `function`, from `jit`, would run. It takes no static argument."""
+    return function.run(lambda p: lambda *a, **k: p.lower(*a, **k).compile(), *args, **kwargs)
+
+
+def _options(work: int) -> dict[str, Any]:
+    effort = 0 if work <= EFFORTS[0] else 1 if work <= EFFORTS[1] else 3
+    return xla.cpu_options(effort)
+
+
+def is_tracing(tree: object = ()) -> bool:
+    """Whether `tree` is traced, or this call is inside a `jit`, where even a constant would be."""
+    return is_traced(tree) or is_traced(jax.lax.neg(np.int32(0)))
+
+
+def _recall(key: Hashable) -> Any:
+    with _lock:
+        if key in _programs:
+            _programs.move_to_end(key)
+        return _programs.get(key)
+
+
+def _remember(key: Hashable, program: Any) -> None:
+    with _lock:
+        _programs[key] = program
+        while len(_programs) > MOST_PROGRAMS:
+            _programs.popitem(last=False)[1].clear_cache()
+
+
+def _sizes(jaxpr: Jaxpr) -> Iterator[int]:
+    for equation in jaxpr.eqns:
+        yield from (math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
+        for inner in jaxprs_in_params(equation.params):
+            yield from _sizes(inner)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxsmooth.core.devices import device_of
+
 Function = Callable[..., Any]
 
 # `lift(function, batcher)` adapts a function of the original arguments to flat arguments with
@@ -56,7 +58,7 @@ def _lower(on_cpu: bool, context: Any, *args: Any, choose: Chooser, lift: Lift) 
 
 
 def _evaluate(*args: Any, choose: Chooser, lift: Lift) -> Any:
-    return choose(jax.default_backend() == "cpu", lift)(*args)
+    return choose(device_of(args).platform == "cpu", lift)(*args)
 
 
 def _batch(args: Any, axes: Any, *, choose: Chooser, lift: Lift) -> tuple[Any, list[int]]:

@@ -1,9 +1,14 @@
-"""The one progress bar, driven from Python between compiled calls."""
+"""What a wait shows: the one progress bar, and a notice while compiling."""
 
+import contextlib
+import sys
+import threading
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 _QUIET_SECONDS = 2.0
+_NOTICE = "jaxsmooth is compiling for this model and size; later calls will be quick."
 
 
 def progress_bar(total: int | None, description: str, unit: str, show: bool | None = None) -> Any:
@@ -27,3 +32,27 @@ def progress_bar(total: int | None, description: str, unit: str, show: bool | No
             leave=False,
         )
     return tqdm(total=total, desc=description, unit=unit, disable=not show)
+
+
+@contextlib.contextmanager
+def compiling_notice() -> Iterator[None]:
+    """In a terminal or notebook, say why a block takes long, and rub that out at its end."""
+    stream = sys.stderr
+    if not (type(stream).__module__.startswith("ipykernel") or (stream and stream.isatty())):
+        yield
+        return
+    shown = threading.Event()
+
+    def show() -> None:
+        shown.set()
+        print(f"\r{_NOTICE}", end="", file=stream, flush=True)
+
+    timer = threading.Timer(_QUIET_SECONDS, show)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+        if shown.is_set():
+            print(f"\r{' ' * len(_NOTICE)}\r", end="", file=stream, flush=True)

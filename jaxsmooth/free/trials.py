@@ -96,7 +96,7 @@ class Trials:
         if padded:
             return group_blocks(self.blocks)
         by_length = itertools.groupby(sorted(self.blocks, key=_length), _length)
-        return [group for _, blocks in by_length for group in group_blocks(blocks)]
+        return [group for _, blocks in by_length for group in group_blocks(blocks, pad=False)]
 
     def models(self, values: dict[str, Any], per_trial: Sequence[str]) -> Any:
         """The model with `values`; a list of them unless one serves every trial."""

@@ -9,7 +9,7 @@ A, B and E are the `Chain`; J and W the `Weights`; (h, g, f) the *forces*; b the
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.pytree import pytree, static
@@ -35,7 +35,8 @@ class Chain:
     """The operators A, B and E, and how the first state arises.
 
     A "flat" start has W₀ = 0 and a "normal" one W₀ = 1; both leave w₀ at zero. A "step" start
-    uses w₀ like any other innovation, and leaves u at zero.
+    uses w₀ like any other innovation, and leaves u at zero. Rows from `steps` on are padding,
+    where the path is zero.
     """
 
     transition: Array
@@ -43,6 +44,23 @@ class Chain:
     start_gain: Array
     start: Literal["flat", "normal", "step"] = static()
     length: int = static()
+    steps: Array | None = None
+
+    @property
+    def count(self) -> Array | int:
+        """The number of steps, without the padding."""
+        return self.length if self.steps is None else self.steps.astype(self.transition.dtype)
+
+    def real(self, a: Array, otherwise: Array | float = 0) -> Array:
+        """`a`, whose leading axis is time, with `otherwise` in the padding."""
+        if self.steps is None:
+            return a
+        index = lax.broadcasted_iota(jnp.int32, (self.length, *[1] * (a.ndim - 1)), 0)
+        return jnp.where(index < self.steps, a, jnp.asarray(otherwise, a.dtype))
+
+    def mean(self, a: Array) -> Array:
+        """The mean over the steps, with its axis kept."""
+        return a if len(a) == 1 else jnp.sum(self.real(a), axis=0, keepdims=True) / self.count
 
     def zeros(self) -> Path:
         dtype = self.transition.dtype

@@ -6,17 +6,13 @@ from typing import Any, Literal, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxsmooth.core import linalg
+from jaxsmooth.core import linalg, xla
 from jaxsmooth.core.deferred import Function, Lift, deferred
 
 Scan = Literal["auto", "sequential", "parallel"]
 T = TypeVar("T")
 
-
-# Fusing a loop relies on an attribute private to XLA, so it is limited to the versions tested.
-_CAN_FUSE = jax.__version_info__ < (0, 13)
 
 _SHORTEST_FUSED = 8
 
@@ -65,11 +61,11 @@ def loop(
         return both if final else both[1]
 
     def choose(on_cpu: bool, lift: Lift) -> Function:
-        return _as_one_kernel(lift(plain, _in_turn)) if on_cpu else lift(plain, jax.vmap)
+        return xla.as_one_kernel(lift(plain, _in_turn)) if on_cpu else lift(plain, jax.vmap)
 
     shapes = [a.shape[1:] for a in jax.tree.leaves((carry, inputs))]
     small = all(len(shape) < 2 or max(shape) <= largest for shape in shapes)
-    if _CAN_FUSE and small and length >= _SHORTEST_FUSED:
+    if xla.PRIVATE and small and length >= _SHORTEST_FUSED:
         return deferred(choose, plain, carry, inputs)
     return plain(carry, inputs)
 
@@ -86,24 +82,6 @@ def _in_turn(function: Function, in_axes: tuple[int | None, ...]) -> Function:
         )
 
     return mapped
-
-
-def _as_one_kernel(function: Function) -> Function:
-    """Mark a call for XLA's CPU backend to compile whole.
-
-    XLA aborts if such a call has an unused argument. So a test that never holds reads each one,
-    and a barrier keeps constants from being folded in, which would leave their arguments unused.
-    """
-
-    def kernel(first: Array, *rest: Array) -> Any:
-        corner = sum(a[(0,) * a.ndim].astype(float) for a in (first, *rest) if a.size)
-        return function(jnp.where(corner < corner, jnp.zeros_like(first), first), *rest)
-
-    def fused(*args: Array) -> Any:
-        outputs = jax.jit(kernel)(*lax.optimization_barrier(args))
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-
-    return fused
 
 
 def recurrence(matrix: Array, offset: Array, scan: Scan, *, reverse: bool = False) -> Array:

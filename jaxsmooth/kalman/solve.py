@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsmooth.core import linalg
+from jaxsmooth.core import linalg, xla
 from jaxsmooth.core.derivatives import sparse_jvp, symmetric_solve
 from jaxsmooth.core.linalg import apply, apply_transposed
 from jaxsmooth.kalman.chain import Path, optimality
@@ -177,19 +177,11 @@ def _vectorised(
     start, begun, _ = _begin(factor, forces, pulls[:1], pushes)
     # Along a nearly free direction k is mostly rounding, so x and w must see the very same k, or
     # the path would leave the dynamics.
-    pushes = _computed_once(factor.chain.used(pushes))
+    pushes = xla.computed_once(factor.chain.used(pushes))
     steps = apply(gains.noise_gain, pushes) + jnp.where(linalg.after_first(len(own)), 0, begun)
     states = recurrence(closed, steps if drift is None else steps + drift, scan)
     path = Path(states, _forward(gains, linalg.previous(states), pushes)[1], start)
     return path, _costates(factor, path, pulls, drift) if costates else None
-
-
-def _computed_once(a: Array) -> Array:
-    """`a`, kept from being worked out again, with other roundings, in each kernel that reads it.
-
-    On a CPU, JAX 0.10 drops the barrier, but never repeats a division.
-    """
-    return lax.optimization_barrier(a / (1 + 0 * a))
 
 
 def _costates(factor: Factor, path: Path, pulls: Array, drift: Array | None) -> Array:

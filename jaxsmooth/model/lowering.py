@@ -42,15 +42,14 @@ def lower(model: Model, data: dict[str, Data], steps: Array | None = None) -> Pr
 
 
 def _cut(problem: Problem, steps: Array) -> Problem:
-    real = jnp.arange(problem.length)[:, None] < steps
+    chain = dataclasses.replace(problem.chain, steps=jnp.asarray(steps, jnp.int32))
+    everywhere = jnp.ones((1, 1), bool)
     terms = (
-        dataclasses.replace(term, mask=real if term.mask is None else term.mask & real)
+        dataclasses.replace(term, mask=chain.real(everywhere if term.mask is None else term.mask))
         for term in problem.terms
     )
-    # The states in the padding stay at zero, so that an unstable transition cannot overflow there.
-    transition = linalg.matmul(real.astype(problem.dtype), problem.chain.transition)
-    chain = dataclasses.replace(problem.chain, transition=transition)
-    return Problem(chain, jnp.where(real, problem.drift, 0), tuple(terms), problem.visible)
+    chain = dataclasses.replace(chain, transition=chain.real(chain.transition))
+    return Problem(chain, chain.real(problem.drift), tuple(terms), problem.visible)
 
 
 def _no_offset(matrix: Array) -> Array:

@@ -17,9 +17,9 @@ from jax import Array
 from jaxsmooth.core import linalg
 from jaxsmooth.core.linalg import einsum
 from jaxsmooth.model.problem import Problem, stiffness
+from jaxsmooth.model.scales import Scale, term_scales
 from jaxsmooth.penalties import Quadratic
 from jaxsmooth.penalties.term import Term
-from jaxsmooth.solvers.scales import Scale, term_scales
 from jaxsmooth.solvers.solution import Iterate
 
 # A corner is rounded over this fraction of its argument's typical size.

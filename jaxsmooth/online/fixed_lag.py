@@ -22,8 +22,7 @@ from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.shapes import state_size
 from jaxsmooth.online import limits
 from jaxsmooth.online.arrival import Arrival, advance, with_arrival
-from jaxsmooth.smoothing import check_options, report
-from jaxsmooth.solvers import dispatch
+from jaxsmooth.smoothing import check_options, report, solve_problem
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Iterate, Solution, Status
 
@@ -199,7 +198,7 @@ def _problem(model: Model, state: OnlineState) -> Problem:
 def _solve(smoother: FixedLagSmoother, problem: Problem, start: Iterate | None) -> Solution:
     # A warm start would hold a loss that is not convex to its old view of what is an outlier.
     start = start if problem.is_convex else None
-    return dispatch.solve(problem, smoother.solver, start, smoother.scan, jnp.array(True))
+    return solve_problem(problem, smoother.solver, start, smoother.scan)
 
 
 @jax.jit

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsmooth.core import devices
 from jaxsmooth.core.markers import PerStep, as_operator
 from jaxsmooth.core.pytree import is_traced, number_fields
 from jaxsmooth.model.correlated import noise_gain
 from jaxsmooth.model.description import Model
-from jaxsmooth.solvers import memory
 
 
 def check_markov(model: Model, sample: dict[str, Any]) -> None:
@@ -23,7 +23,8 @@ def check_markov(model: Model, sample: dict[str, Any]) -> None:
     for name, penalty in model.named_penalties().items():
         if penalty.coupling in ("time", "all"):
             raise ValueError(
-                f"{name}, {penalty!r}, may couple all times, so no step can ever "
+                f"The penalty {penalty!r} of {name.replace('.penalty', '')} may couple all times, "
+                "so no step can ever "
                 "leave the window. Use smooth on the whole series, or a built-in penalty of single "
                 'steps, such as L1, Huber or GroupL2(over="state").'
             )
@@ -56,8 +57,8 @@ def check_flat_start(model: Model, states: int) -> None:
 def check_size(lag: int, sample: dict[str, Any]) -> None:
     """Refuse a window whose data alone cannot fit. The solver's own check covers the rest."""
     size = (lag + 2) * sum(y.size * y.dtype.itemsize for y in sample.values())
-    if size > (available := memory.device_bytes(memory.default_device())):
+    if size > (available := devices.device_bytes(devices.default_device())):
         raise MemoryError(
-            f"A lag of {lag:,} needs over {memory.size_in_words(size)}, but the device has "
-            f"{memory.size_in_words(available)}. Use a shorter lag."
+            f"A lag of {lag:,} needs over {devices.size_in_words(size)}, but the device has "
+            f"{devices.size_in_words(available)}. Use a shorter lag."
         )

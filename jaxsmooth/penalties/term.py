@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.pytree import Numeric, pytree, static
-from jaxsmooth.core.reductions import total
+from jaxsmooth.core.xla import total
 from jaxsmooth.kalman import Path
 from jaxsmooth.penalties.base import Penalty
 

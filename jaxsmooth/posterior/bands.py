@@ -1,15 +1,18 @@
 """`uncertainty`: covariances, intervals, samples and the evidence."""
 
+import dataclasses
 import functools
 from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsmooth import kalman
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_choice, check_count
+from jaxsmooth.core.devices import beside, numpy_for
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import describe, pytree, static
 from jaxsmooth.kalman import Path, Scan, moments
@@ -18,14 +21,21 @@ from jaxsmooth.model import checks
 from jaxsmooth.model.data import cast, split_missing, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.padding import Padded, padded, resized
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.plot import series as drawing
 from jaxsmooth.plot.axes import Axes
 from jaxsmooth.posterior import entry, laplace
 from jaxsmooth.posterior.constants import log_factorials
 from jaxsmooth.posterior.resampling import resample, with_gaussian_data
-from jaxsmooth.smoothing import check_options, report, warn_unless_converged
-from jaxsmooth.solvers import dispatch
+from jaxsmooth.smoothing import (
+    check_options,
+    ready,
+    report,
+    solve_padded,
+    solve_problem,
+    warn_unless_converged,
+)
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Solution, Status, poison_for
 
@@ -65,30 +75,34 @@ class Uncertainty:
     @property
     def std(self) -> Array:
         """`(N, K)`: the standard deviation of each component."""
-        return jnp.sqrt(self._variances())
+        variances = self._variances()
+        return beside(numpy_for(variances).sqrt(variances), self.states)
 
     def interval(self, level: float = 0.95, *, matrix: Any = None) -> tuple[Array, Array]:
         """Lower and upper bounds, each `(N, K)`, that hold each entry with probability `level`.
 
         With a `(D, K)` `matrix`, they are `(N, D)` bounds on `matrix` xₙ.
         """
-        size = self.states.shape[-1]
+        size, xp = self.states.shape[-1], numpy_for(self.states, self._draws, level, matrix)
+        einsum = np.einsum if xp is np else linalg.einsum
         if matrix is not None:
-            matrix = jnp.asarray(matrix, self.states.dtype)
+            matrix = xp.asarray(matrix, self.states.dtype)
             if matrix.ndim != 2 or matrix.shape[1] != size:
                 raise ValueError(f"matrix must have shape (D, {size}), but has {matrix.shape}.")
 
         def mapped(x: Array) -> Array:
-            return x if matrix is None else linalg.einsum("dk,...k->...d", matrix, x)
+            return xp.asarray(x) if matrix is None else einsum("dk,...k->...d", matrix, x)
 
         centre = mapped(self.states)
         if self._draws is not None:
             lower, upper = entry.empirical_interval(mapped(self._draws), level, axis=-3)
-            return jnp.minimum(lower, centre), jnp.maximum(upper, centre)
-        if matrix is None:
-            return entry.normal_interval(centre, self._variances(), level)
-        variances = linalg.einsum("dk,...kj,dj->...d", matrix, self.cov, matrix)
-        return entry.normal_interval(centre, jnp.maximum(variances, 0), level)
+            lower, upper = xp.minimum(lower, centre), xp.maximum(upper, centre)
+        elif matrix is None:
+            lower, upper = entry.normal_interval(centre, self._variances(), level)
+        else:
+            variances = einsum("dk,...kj,dj->...d", matrix, self.cov, matrix)
+            lower, upper = entry.normal_interval(centre, xp.maximum(variances, 0), level)
+        return beside(lower, self.states), beside(upper, self.states)
 
     def sample(self, key: Any, count: int = 1) -> Array:
         """`(count, N, K)` whole paths drawn from the posterior. `key` is a JAX key or a seed."""
@@ -96,11 +110,14 @@ class Uncertainty:
         if self.states.ndim > 2:
             raise ValueError("This Uncertainty holds a batch; call sample inside jax.vmap.")
         if self._draws is None:
-            return self.states + _deviations(self._source, key, count)[..., : self.states.shape[1]]
+            paths = _paths(
+                self._source, resized(self.states, self._source.chain.length), key, count
+            )
+            return resized(paths, len(self.states), axis=1)
         arguments: Any = (*self._source, key, count, self._scan)
         draws, status = resample(*arguments)
         warn_unless_converged(jnp.max(status), "A draw")
-        return draws
+        return resized(draws, len(self.states), axis=1)
 
     def plot(self, y: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the states and their 95% band, with the options of `jaxsmooth.plot.states`."""
@@ -117,21 +134,25 @@ class Uncertainty:
         return [plain.inverse_link(bound) for bound in bounds]
 
     def _covariance(self, lag: int) -> Array:
+        xp = numpy_for(self._operators, self._draws)
         if self._operators is not None:
             operator = self._operators[lag]
             if operator.ndim > self.states.ndim:
                 return operator
-            return operator[..., None] * jnp.eye(operator.shape[-1], dtype=operator.dtype)
-        assert self._draws is not None
-        centred = self._draws - jnp.mean(self._draws, axis=-3, keepdims=True)
+            unit = xp.eye(operator.shape[-1], dtype=operator.dtype)
+            return beside(xp.asarray(operator)[..., None] * unit, operator)
+        draws, einsum = xp.asarray(self._draws), np.einsum if xp is np else linalg.einsum
+        centred = draws - xp.mean(draws, axis=-3, keepdims=True)
         later, earlier = centred[..., lag:, :], centred[..., : centred.shape[-2] - lag, :]
-        return linalg.einsum("...sni,...snj->...nij", later, earlier) / (centred.shape[-3] - 1)
+        cov = einsum("...sni,...snj->...nij", later, earlier) / (centred.shape[-3] - 1)
+        return beside(cov, self.states)
 
     def _variances(self) -> Array:
+        xp = numpy_for(self._operators, self._draws)
         if self._operators is None:
-            return jnp.var(self._draws, axis=-3, ddof=1)  # type: ignore[arg-type]
-        cov = self._operators[0]
-        return jnp.maximum(cov if cov.ndim == self.states.ndim else cov.diagonal(0, -2, -1), 0)
+            return xp.var(xp.asarray(self._draws), axis=-3, ddof=1)
+        cov = xp.asarray(self._operators[0])
+        return xp.maximum(cov if cov.ndim == self.states.ndim else cov.diagonal(0, -2, -1), 0)
 
     def __repr__(self) -> str:
         evidence = (
@@ -174,15 +195,14 @@ def uncertainty(
     >>> js.uncertainty(model, [1.0, 2.0, 3.0, 6.0]).std[:, 0].tolist()
     [1.0, 1.0, 1.0, 1.0]
     """
-    model, series = entry.ready(model, y, observed)
-    result = of_series(model, series, solution, method, draws, key, solver, scan)
+    model, series = ready(model, y, observed)
+    result = of_series(padded(model, series), solution, method, draws, key, solver, scan)
     report(result.status, "uncertainty", model, series, solver)
     return result
 
 
 def of_series(
-    model: Model,
-    series: dict[str, Any],
+    given: Padded,
     solution: Solution | None,
     method: Method,
     draws: int,
@@ -190,21 +210,33 @@ def of_series(
     solver: Solver | None,
     scan: Scan,
 ) -> Uncertainty:
-    """`uncertainty` for what `entry.ready` returned, with no report."""
+    """`uncertainty` for what `padded` returned, with no report."""
     check_options(solver, scan)
     check_choice(method, "method", get_args(Method))
     if not isinstance(solution, Solution | None):
         raise TypeError(f"solution must be the result of smooth, but got {solution!r:.60}.")
-    known = None if solution is None else (solution._iterate.path, solution.status)
-    solver, known = cast((without_free(solver, "solver"), known), working_dtype(series))
-    count = check_count(draws, "draws", 2)
-    return _uncertainty(model, series, known, solver, entry.as_key(key), method, count, scan)
+    dtype, steps = working_dtype(given.series), given.true_length
+    solver, count = cast(without_free(solver, "solver"), dtype), check_count(draws, "draws", 2)
+    penalties = given.model.named_penalties().values()
+    easy = all(p.is_quadratic or (p.is_smooth and p.is_convex) for p in penalties)
+    if solution is None and not (easy or method == "laplace" or compiling.is_tracing(given)):
+        solution = solve_padded(given, solver, None, scan)  # `smooth` may have compiled it
+    known = solution and (solution.start_for("solution", steps, given.length).path, solution.status)
+    found = _uncertainty(*given, cast(known, dtype), solver, entry.as_key(key), method, count, scan)
+    cov, paths = found._operators, found._draws
+    return dataclasses.replace(
+        found,
+        states=resized(found.states, steps),
+        _operators=cov and (resized(cov[0], steps), resized(cov[1], steps - 1)),
+        _draws=None if paths is None else resized(paths, steps, axis=1),
+    )
 
 
 @functools.partial(compiling.jit, static_argnames=("method", "draws", "scan"))
 def _uncertainty(
     model: Model,
     series: dict[str, Any],
+    steps: Array | None,
     known: tuple[Path, Array] | None,
     solver: Solver | None,
     key: Array,
@@ -214,7 +246,7 @@ def _uncertainty(
 ) -> Uncertainty:
     """`known` is a solution's path and status."""
     data = split_missing(series)
-    problem = lower(model, data)
+    problem = lower(model, data, steps)
     rough = [term for term in problem.others if not term.function.is_smooth]
     if rough and method == "laplace":
         raise ValueError(
@@ -229,7 +261,7 @@ def _uncertainty(
     resampled = bool(rough) or method == "resample"
     valid = checks.is_valid(model, data, solver)
     if known is None and (resampled or not problem.is_convex):
-        solution = dispatch.solve(lax.stop_gradient(problem), solver, None, scan, valid)
+        solution = solve_problem(lax.stop_gradient(problem), solver, None, scan, valid)
         known = solution._iterate.path, solution.status
     if not resampled:
         return _gaussian(model, data, problem, known and known[0], valid, scan)
@@ -277,5 +309,6 @@ def _gaussian(
 
 
 @functools.partial(compiling.jit, static_argnames="count")
-def _deviations(factor: kalman.Factor, key: Array, count: int) -> Array:
-    return jax.vmap(moments.deviation, (None, 0))(factor, jax.random.split(key, count))
+def _paths(factor: kalman.Factor, mean: Array, key: Array, count: int) -> Array:
+    deviations = jax.vmap(moments.deviation, (None, 0))(factor, jax.random.split(key, count))
+    return mean + deviations[..., : mean.shape[1]]

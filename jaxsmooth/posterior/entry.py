@@ -1,6 +1,7 @@
-"""What the entry points of this package share: their input, their keys and their intervals."""
+"""What the entry points of this package share: their keys and their intervals."""
 
 import numbers
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -9,19 +10,8 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxsmooth.core.arguments import check_positive
-from jaxsmooth.core.markers import without_free
+from jaxsmooth.core.devices import beside, numpy_for
 from jaxsmooth.core.pytree import is_traced
-from jaxsmooth.model.data import cast, prepare, working_dtype
-from jaxsmooth.model.description import Model
-from jaxsmooth.model.shapes import warn_if_transposed
-
-
-def ready(model: Model, y: Any, observed: Any) -> tuple[Model, dict[str, Any]]:
-    """The data as `(N, P)` arrays with NaN for missing, and the model in their dtype."""
-    series = prepare(model, y, observed)
-    model = cast(without_free(model), working_dtype(series))
-    warn_if_transposed(model, series, stacklevel=4)
-    return model, series
 
 
 def as_key(key: Any) -> Array:
@@ -42,14 +32,19 @@ def _check_level(level: Any) -> None:
 
 def normal_interval(centre: Array, variance: Array, level: float) -> tuple[Array, Array]:
     _check_level(level)
-    reach = -ndtri(jnp.asarray((1 - level) / 2, centre.dtype)) * jnp.sqrt(variance)
-    return centre - reach, centre + reach
+    xp, tail = numpy_for(centre, variance, level), (1 - level) / 2
+    deviations = -(ndtri(tail) if is_traced(level) else NormalDist().inv_cdf(float(tail)))
+    middle, reach = xp.asarray(centre), (deviations * xp.sqrt(variance)).astype(centre.dtype)
+    return beside(middle - reach, centre), beside(middle + reach, centre)
 
 
 def empirical_interval(draws: Array, level: float, axis: int) -> tuple[Array, Array]:
     """Quantiles placed so that one more draw falls between them with probability `level`."""
     _check_level(level)
     count = draws.shape[axis]
-    tail = jnp.maximum(((1 - level) / 2 * (count + 1) - 1) / (count - 1), 0)
-    lower, upper = jnp.quantile(draws, jnp.array([tail, 1 - tail], draws.dtype), axis=axis)
-    return lower, upper
+    xp = numpy_for(draws, level)
+    tail = xp.maximum(((1 - level) / 2 * (count + 1) - 1) / (count - 1), 0)
+    lower, upper = xp.quantile(
+        xp.asarray(draws), xp.asarray([tail, 1 - tail], draws.dtype), axis=axis
+    )
+    return beside(lower, draws), beside(upper, draws)

@@ -20,7 +20,7 @@ from jaxsmooth.model.lowering import lower
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.posterior import entry, laplace
-from jaxsmooth.smoothing import check_options, report
+from jaxsmooth.smoothing import check_options, ready, report
 from jaxsmooth.solvers.solution import Status, poison_for
 
 _MAX_NEWTON_STEPS = 100
@@ -64,7 +64,7 @@ def mixed_filter(model: Model, y: Any, *, scan: Scan = "auto", observed: Any = N
     step on every platform; `scan` concerns the smoother alone. A flat start is possible only if
     the data of step 0 determine the first state. The arguments are as for `smooth`.
     """
-    model, series = entry.ready(model, y, observed)
+    model, series = ready(model, y, observed)
     check_options(None, scan)
     result = _mixed_filter(model, series, scan)
     if not is_traced(result) and result.status == int(Status.UNDETERMINED):

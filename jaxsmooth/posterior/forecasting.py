@@ -14,11 +14,12 @@ from jaxsmooth.core.pytree import describe, number_fields, pytree, static
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
+from jaxsmooth.model.padding import padded, resized
 from jaxsmooth.plot.axes import Axes
 from jaxsmooth.posterior import entry
 from jaxsmooth.posterior.bands import Uncertainty, of_series
 from jaxsmooth.posterior.simulation import as_given
-from jaxsmooth.smoothing import report
+from jaxsmooth.smoothing import ready, report
 from jaxsmooth.solvers.options import Solver
 
 
@@ -119,7 +120,7 @@ def forecast(
     in `model` must cover it, with N + `steps` entries. The other arguments are as for `uncertainty`.
     """
     steps = check_count(steps, "steps")
-    model, series = entry.ready(model, y, observed)
+    model, series = ready(model, y, observed)
     length = len(next(iter(series.values())))
     for name, value, _ in number_fields(model):
         if isinstance(value, PerStep) and jnp.shape(value.array)[:1] != (length + steps,):
@@ -127,10 +128,9 @@ def forecast(
                 f"{name} is a PerStep of shape {jnp.shape(value.array)}, but to forecast it must "
                 f"cover the {length} steps of y and the {steps} after them: {length + steps} in all."
             )
-    series = {
-        n: jnp.pad(a, ((0, steps), (0, 0)), constant_values=jnp.nan) for n, a in series.items()
-    }
-    posterior = of_series(model, series, None, "auto", draws, key, solver, scan)
+    given = padded(model, series, steps)
+    posterior = of_series(given, None, "auto", draws, key, solver, scan)
+    series = {name: resized(y, length + steps) for name, y in given.series.items()}
     report(posterior.status, "forecast", model, series, solver)
     return Forecast(posterior, model, series, steps)
 

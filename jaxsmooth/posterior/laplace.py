@@ -25,10 +25,10 @@ from jaxsmooth.kalman.moments import (
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.problem import Problem
+from jaxsmooth.model.scales import is_imprecise
 from jaxsmooth.penalties.densities import LOG_TWO_PI
 from jaxsmooth.posterior.bounds import bounded, mean_squares
 from jaxsmooth.posterior.constants import left_out, on_innovations, presence
-from jaxsmooth.solvers.dispatch import is_imprecise
 from jaxsmooth.solvers.solution import RUNNING, Status
 
 _MAX_ITERATIONS = 200

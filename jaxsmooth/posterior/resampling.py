@@ -18,7 +18,7 @@ from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties import Quadratic
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.posterior.constants import presence
-from jaxsmooth.solvers import dispatch
+from jaxsmooth.smoothing import solve_problem
 from jaxsmooth.solvers.options import Solver
 
 # Draws are solved side by side until their states hold about this many numbers.
@@ -48,7 +48,7 @@ def resample(
     """`count` draws of the states, `(count, N, K)`, and the status of each solve."""
 
     def one(key: Array) -> tuple[Array, Array]:
-        solution = dispatch.solve(_perturbed(problem, key), solver, None, scan, jnp.array(True))
+        solution = solve_problem(_perturbed(problem, key), solver, None, scan)
         return solution.states, solution.status
 
     entries = problem.drift.size * min(problem.drift.shape[1], 16)

@@ -1,18 +1,17 @@
 """ADMM: each non-quadratic term gets a copy z of its argument a, tied to it by a multiplier λ."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsmooth import kalman
-from jaxsmooth.core import linalg
+from jaxsmooth.core import linalg, xla
 from jaxsmooth.core.markers import entries, is_per_step
 from jaxsmooth.core.pytree import room_for
-from jaxsmooth.core.reductions import largest, total
+from jaxsmooth.core.xla import largest, total
 from jaxsmooth.kalman import Factor, Path
 from jaxsmooth.penalties.base import soft_threshold
 from jaxsmooth.penalties.term import Term
@@ -21,8 +20,6 @@ from jaxsmooth.solvers import rho as rho_rules
 from jaxsmooth.solvers.loop import ScaledMethod
 from jaxsmooth.solvers.options import ADMM
 from jaxsmooth.solvers.solution import Iterate, Progress
-
-T = TypeVar("T")
 
 # The objective's error is second order in the dual residual, and a violation costs it only in
 # proportion to the multiplier, which the gap covers. So these two are discounted against `tol`.
@@ -136,8 +133,8 @@ class ADMMMethod(ScaledMethod):
         stale = (done == 0) | (done >= state.next_adaptation)
         # An adaptation measures from the marks of the round before, and needs no others.
         near = (done > 0) & (done + self.stride >= state.next_adaptation)
-        state = _when(near, lambda state: self.adapt(state, done), state)
-        return state, _when(stale, lambda _: self.factorise(state), kept)
+        state = xla.when(near, lambda state: self.adapt(state, done), state)
+        return state, xla.when(stale, lambda _: self.factorise(state), kept)
 
     def adapt(self, state: State, done: Array) -> State:
         """After a step, adjust ρ at ever longer intervals, so that it is in effect fixed in the end."""
@@ -147,7 +144,9 @@ class ADMMMethod(ScaledMethod):
         each = zip(self.terms, state.splits, self._unpacked(state), state.rho, strict=True)
         for (term, split, variables, rho), old in zip(each, state.marks, strict=True):
             marks.append(_mark(variables, rho))
-            new = rho_rules.adapted(term, self.scales[term.name], rho, old, marks[-1])
+            new = rho_rules.adapted(
+                term, self.scales[term.name], rho, old, marks[-1], self.problem.chain.count
+            )
             rhos.append(jnp.where(due, new, rho))
             splits.append(
                 Split(split.target + variables.dual * (1 / rho - 1 / rhos[-1]), split.copy)
@@ -205,7 +204,9 @@ class ADMMMethod(ScaledMethod):
         ambient = (
             yardstick if term.function.is_constraint else jnp.minimum(yardstick, self.energy())
         )
-        force = jnp.maximum(linalg.norm(slope * scale.size), ambient / copy.size**0.5)
+        force = jnp.maximum(
+            linalg.norm(slope * scale.size), ambient / (self.problem.chain.count * term.size) ** 0.5
+        )
         dual = _DUAL_DISCOUNT * linalg.norm(rho * residual * scale.size) / force
         # With ρ so large that rounding swamps the multiplier, a small residual proves nothing.
         blur = linalg.norm(rho * noise * scale.size) / force
@@ -246,13 +247,6 @@ class ADMMMethod(ScaledMethod):
             dict(zip(names, duals, strict=True)),
             dict(zip(names, state.rho, strict=True)),
         )
-
-
-def _when(flag: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `flag`. Unlike `cond`, a loop copies nothing, and can be skipped in `vmap`."""
-    return lax.while_loop(
-        lambda c: c[0], lambda c: (jnp.array(False), change(c[1])), (flag, value)
-    )[1]
 
 
 def _is_piecewise(term: Term) -> bool:

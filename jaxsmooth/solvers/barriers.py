@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.core import linalg
+from jaxsmooth.model.scales import Scale
 from jaxsmooth.penalties import base
 from jaxsmooth.penalties.term import Term
-from jaxsmooth.solvers.scales import Scale
 
 Pairs = tuple[tuple[Array, Array], ...]
 Changes = tuple[Array, ...]

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth import kalman
-from jaxsmooth.kalman import Path, Scan
+from jaxsmooth.kalman import Scan
 from jaxsmooth.model.problem import Problem
+from jaxsmooth.model.scales import is_imprecise
 from jaxsmooth.solvers import implicit, loop, memory, outliers, refinement
 from jaxsmooth.solvers.admm import ADMMMethod
 from jaxsmooth.solvers.barriers import has_barriers
@@ -17,7 +18,6 @@ from jaxsmooth.solvers.consensus import consensus_form
 from jaxsmooth.solvers.interior_point import InteriorPointMethod
 from jaxsmooth.solvers.loop import Outcome
 from jaxsmooth.solvers.options import ADMM, InteriorPoint, Solver
-from jaxsmooth.solvers.scales import column_mean
 from jaxsmooth.solvers.solution import History, Iterate, Progress, Solution, Status, poison_for
 
 
@@ -26,17 +26,17 @@ def choose(problem: Problem) -> Solver:
     return InteriorPoint() if all(map(has_barriers, problem.terms)) else ADMM()
 
 
-def solve(
+def solve_problem(
     problem: Problem,
     solver: Solver | None,
     init: Iterate | None,
     scan: Scan,
-    valid: Array,
+    valid: Array | bool = True,
     go_on: Callable[[Array], Array] | None = None,
 ) -> Solution:
     """The solution of `problem`, differentiable in it. `valid` says whether the input checks held."""
     solver = choose(problem) if solver is None else solver
-    original = problem
+    original, valid = problem, jnp.asarray(valid)
     if isinstance(solver, ADMM) and solver.consensus:
         problem = consensus_form(problem)
     memory.refuse_if_too_large(problem, solver)
@@ -199,16 +199,3 @@ def _exact_innovations(problem: Problem, iterate: Iterate, inputs: tuple[Array, 
     for _, copy in rest:
         innovations = jnp.where(copy == 0, 0, innovations)
     return innovations
-
-
-def is_imprecise(problem: Problem, path: Path) -> Array:
-    """Whether rounding in some whitened residual rivals both the stated noise and the misfit."""
-    path, flags = lax.stop_gradient(path), [jnp.array(False)]
-    for term in lax.stop_gradient(problem.terms):
-        if term.is_data and not term.function.is_constraint:
-            misfit = column_mean(term, jnp.abs(term.argument(path)))
-            rounding = jnp.finfo(problem.dtype).eps * column_mean(
-                term, jnp.abs(term.offset + 0 * path.states[:, :1])
-            )
-            flags.append(jnp.any(rounding > 0.1 * jnp.maximum(misfit, 1)))
-    return jnp.any(jnp.stack(flags))

@@ -22,12 +22,12 @@ from jax import Array, lax
 from jaxsmooth import kalman
 from jaxsmooth.core import linalg
 from jaxsmooth.core.derivatives import sparse_jvp, symmetric_solve
-from jaxsmooth.core.reductions import total
+from jaxsmooth.core.xla import total
 from jaxsmooth.kalman import Factor, Path, Scan, Weights
 from jaxsmooth.model.problem import Problem, stiffness
+from jaxsmooth.model.scales import term_scales
 from jaxsmooth.penalties.smooth import step_jacobians
 from jaxsmooth.penalties.term import Term
-from jaxsmooth.solvers.scales import term_scales
 
 _MAX_ITERATIONS = 5_000
 _MAX_REFINEMENTS = 300

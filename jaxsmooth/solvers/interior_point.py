@@ -12,13 +12,13 @@ from jax import Array, lax
 
 from jaxsmooth import kalman
 from jaxsmooth.core import linalg
-from jaxsmooth.core.reductions import largest, total
+from jaxsmooth.core.xla import largest, total
 from jaxsmooth.kalman import Factor, Path, Weights
 from jaxsmooth.model.problem import stiffness
+from jaxsmooth.model.scales import column_mean
 from jaxsmooth.solvers import rho as rho_rules
 from jaxsmooth.solvers.barriers import Changes, Pairs, SmoothBarrier, SphereBarrier, barriers
 from jaxsmooth.solvers.loop import ScaledMethod
-from jaxsmooth.solvers.scales import column_mean
 from jaxsmooth.solvers.solution import Iterate, Progress
 
 _TO_BOUNDARY = 0.995
@@ -66,7 +66,7 @@ class InteriorPointMethod(ScaledMethod):
         path, variables = jax.tree.map(
             lambda v, dv: jnp.where(moves, v + length * dv, v),
             (state.path, state.variables),
-            (direction.path, direction.variables),
+            (direction.path, jax.tree.map(self.problem.chain.real, direction.variables)),
         )
         progress = progress._replace(gap=jnp.where(converged | moves, progress.gap, jnp.nan))
         return state._replace(path=path, variables=variables, progress=progress)
@@ -100,7 +100,8 @@ class InteriorPointMethod(ScaledMethod):
         """
         direction, length = affine, jnp.ones((), self.problem.dtype)
         moves = self._moves(state, affine)
-        if count := sum(a.size for a, *_ in itertools.chain(*moves)):
+        if width := sum(a.shape[1] for a, *_ in itertools.chain(*moves)):
+            count = width * self.problem.chain.count
             # Along the affine step Δa/a + Δb/b = −1, so one ratio tells which meets zero first.
             ratios = (jnp.abs(da / a + 0.5) for a, _, da, _ in itertools.chain(*moves))
             reach = jnp.minimum(1, 1 / (0.5 + self._max(ratios)))
@@ -141,12 +142,19 @@ class InteriorPointMethod(ScaledMethod):
         return Direction(path, tuple(steps), self._sum(gains) + 2 * self.problem.start_cost(path))
 
     def _sum(self, arrays: Iterable[Array]) -> Array:
-        return sum(map(total, _merged(arrays, jnp.add)), jnp.zeros((), self.problem.dtype))
+        return sum(map(total, self._merged(arrays, jnp.add)), jnp.zeros((), self.problem.dtype))
 
     def _max(self, arrays: Iterable[Array]) -> Array:
         """The largest entry, or zero if that is more."""
-        each = map(largest, _merged(arrays, jnp.maximum))
+        each = map(largest, self._merged(arrays, jnp.maximum))
         return jnp.abs(functools.reduce(jnp.maximum, each, jnp.zeros((), self.problem.dtype)))
+
+    def _merged(self, arrays: Iterable[Array], combine: Callable[..., Array]) -> list[Array]:
+        """One array for each shape, zero in the padding, so that few reductions cover them all."""
+        by_shape: dict[tuple[int, ...], Array] = {}
+        for a in arrays:
+            by_shape[a.shape] = combine(by_shape[a.shape], a) if a.shape in by_shape else a
+        return [self.problem.chain.real(a) for a in by_shape.values()]
 
     def _pairs(self, variables: tuple[Any, ...]) -> list[Pairs]:
         return [part.pairs(v) for part, v in zip(self.parts, variables, strict=True)]
@@ -205,7 +213,7 @@ class InteriorPointMethod(ScaledMethod):
         factor = self._factorise(problem.weights(problem.terms, curvatures))
         path = kalman.minimiser(factor, problem.forces(problem.terms, pulls, path), problem.drift)
 
-        entries = problem.length * sum(term.size for term in problem.terms)
+        entries = problem.chain.count * sum(term.size for term in problem.terms)
         mu = 0.3 * jnp.maximum(self.yardstick(path, {})[0], 1e-3 * self.energy()) / entries
         variables = tuple(part.start(part.term.argument(path), mu) for part in self.parts)
         unknown = jnp.full((), jnp.nan, problem.dtype)
@@ -223,7 +231,7 @@ class InteriorPointMethod(ScaledMethod):
         for part, v in zip(self.parts, init.slacks, strict=True):
             r = part.term.argument(path)
             noise = slack * (part.scale.level + jnp.max(jnp.abs(r), axis=0))
-            fits &= part.fits(v, r, noise)
+            fits &= part.fits(v, r, problem.chain.real(noise, jnp.inf))
         warm = cold._replace(path=path, variables=init.slacks)
         *_, progress = self._predict(self.factorise(warm), warm)
         fits &= jnp.all(jnp.stack(progress) <= self.tol)
@@ -253,8 +261,8 @@ class InteriorPointMethod(ScaledMethod):
 
     def diverging(self, state: State) -> Array:
         """Whether multipliers have grown without bound against constraints that stay broken."""
-        work = sum(
-            jnp.sum(jnp.abs(part.dual(v)) * outside)
+        work = self._sum(
+            jnp.abs(part.dual(v)) * outside
             for part, v in zip(self.parts, state.variables, strict=True)
             if (outside := part.violation(v)) is not None
         )
@@ -280,11 +288,3 @@ class InteriorPointMethod(ScaledMethod):
 
 def _layout(tree: Any) -> tuple[Any, ...]:
     return jax.tree.structure(tree), *(leaf.shape for leaf in jax.tree.leaves(tree))
-
-
-def _merged(arrays: Iterable[Array], combine: Callable[[Array, Array], Array]) -> list[Array]:
-    """One array for each shape, so that few reductions cover them all."""
-    by_shape: dict[tuple[int, ...], Array] = {}
-    for a in arrays:
-        by_shape[a.shape] = combine(by_shape[a.shape], a) if a.shape in by_shape else a
-    return list(by_shape.values())

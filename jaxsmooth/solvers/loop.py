@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.pytree import room_for
-from jaxsmooth.core.reductions import total
+from jaxsmooth.core.xla import total
 from jaxsmooth.kalman import Factor, Path, Scan
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.solvers.scales import Scale, tamed, term_scales
+from jaxsmooth.model.scales import Scale, tamed, term_scales
 from jaxsmooth.solvers.solution import RUNNING, History, Iterate, Progress, Status
 
 
@@ -92,10 +92,11 @@ class ScaledMethod:
             noise, excess = 8 * eps * scale.level, term.excess(point)
             if term.function.is_smooth:
                 # Its own curvature here: a loss that only fades away towards infinity has no fit.
-                floor = total(linalg.diagonal(term.function.newton_weight(point)) * noise**2)
+                curvature = linalg.diagonal(term.function.newton_weight(point))
+                floor = total(term.masked(curvature) * noise**2)
             else:
                 reach = noise if term.is_quadratic else scale.size
-                floor = self.problem.length * jnp.sum(scale.curvature * noise * reach)
+                floor = self.problem.chain.count * jnp.sum(scale.curvature * noise * reach)
             above, exact = (
                 above + excess,
                 exact & ((excess < floor) | (term.is_quadratic & (excess == 0))),
@@ -105,7 +106,7 @@ class ScaledMethod:
     def energy(self) -> Array:
         """The objective that noise of the data's own size would give."""
         each = (jnp.sum(scale.curvature * scale.size**2) for scale in self.scales.values())
-        return self.problem.length * jnp.asarray(sum(each))
+        return self.problem.chain.count * jnp.asarray(sum(each))
 
 
 class _Carry(NamedTuple):

@@ -1,20 +1,13 @@
 """How much memory a solve needs, read from shapes alone, and the refusal of one that cannot fit."""
 
-import contextlib
-import functools
 import math
-import os
-import pathlib
-from typing import Any, NamedTuple
-
-import jax
+from typing import NamedTuple
 
 from jaxsmooth.core import linalg
+from jaxsmooth.core.devices import default_device, device_bytes, size_in_words
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.solvers.barriers import has_barriers
 from jaxsmooth.solvers.options import ADMM, InteriorPoint, Solver
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class Footprint(NamedTuple):
@@ -29,10 +22,7 @@ class Footprint(NamedTuple):
 
 
 def footprint(problem: Problem, solver: Solver) -> Footprint:
-    """An estimate of the buffers that XLA plans for the sequential scan, to within a factor of 2.
-
-    It reads shapes only, so `problem` may be traced or come from `jax.eval_shape`.
-    """
+    """An estimate of the buffers that XLA plans for the sequential scan, to within a factor of 2."""
     chain = problem.chain
     states, noises = chain.transition.shape[-1], chain.noise_gain.shape[-1]
     barriers = isinstance(solver, InteriorPoint) and bool(problem.others)
@@ -51,34 +41,6 @@ def footprint(problem: Problem, solver: Solver) -> Footprint:
     step = problem.length * problem.dtype.itemsize
     history = 4 * solver.max_iters * problem.dtype.itemsize * solver.history
     return Footprint(step * factor, step * rest + history)
-
-
-@functools.cache
-def host_bytes() -> float:
-    """The memory of this machine, or of this container; infinite if the system does not say."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(pathlib.Path(name).read_text()))
-    return min(limit for limit in limits if limit > 0)
-
-
-def default_device() -> Any:
-    """Where JAX puts new arrays."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
-def device_bytes(device: Any) -> float:
-    return (device.memory_stats() or {}).get("bytes_limit") or host_bytes()
-
-
-def size_in_words(count: float) -> str:
-    units = ("bytes", "kB", "MB", "GB", "TB", "PB")
-    power = min(int(math.log10(max(count * 1.001, 1))) // 3, len(units) - 1)
-    return f"{count / 1000**power:.3g} {units[power]}"
 
 
 def refuse_if_too_large(problem: Problem, solver: Solver) -> None:

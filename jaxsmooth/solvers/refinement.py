@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from jax import Array, lax
 
 from jaxsmooth import kalman
-from jaxsmooth.core.reductions import total
+from jaxsmooth.core.xla import total
 from jaxsmooth.kalman import Factor, Path
 from jaxsmooth.model.problem import Problem, stiffness
 

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import PerStep
-from jaxsmooth.core.reductions import total
+from jaxsmooth.core.xla import total
+from jaxsmooth.model.scales import Scale
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.solvers.options import ADMM
-from jaxsmooth.solvers.scales import Scale
 
 _LARGEST_MOVE = 10.0
 
@@ -59,7 +59,9 @@ def initial(term: Term, scale: Scale, rho: Array | None, adaptive: bool) -> Arra
     )
 
 
-def adapted(term: Term, scale: Scale, rho: Array, old: Mark, new: Mark) -> Array:
+def adapted(
+    term: Term, scale: Scale, rho: Array, old: Mark, new: Mark, steps: Array | int
+) -> Array:
     """Move ρ halfway, on a log scale, to the curvature ‖Δλ‖/‖Δz‖ met since the last mark."""
     if _by_entry(term):
         return _halfway(rho, _curvature(term, scale, new.point) / rho)
@@ -73,7 +75,7 @@ def adapted(term: Term, scale: Scale, rho: Array, old: Mark, new: Mark) -> Array
     rise = 1 / info.eps
     if term.on == "states":
         # A large ρ magnifies the states' rounding into λ, so it must fall as λ comes to rest.
-        activity = linalg.safe_sqrt(pushed / len(new.point)) / (scale.curvature * scale.size)
+        activity = linalg.safe_sqrt(pushed / steps) / (scale.curvature * scale.size)
         rise = jnp.clip(1e-3 * scale.size / (info.eps * scale.level), 1, info.eps**-0.4)
         rise = jnp.minimum(rise, jnp.maximum(activity / info.eps**0.6, 1e3))
     lowest, highest = (_per_group(term, scale.curvature * f) for f in (info.eps**0.6, rise))

@@ -3,12 +3,14 @@
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsmooth.core.pytree import describe, is_traced, pytree, static
 from jaxsmooth.kalman import Path
+from jaxsmooth.model.padding import resized
 from jaxsmooth.plot import series as drawing
 from jaxsmooth.plot.axes import Axes
 
@@ -109,6 +111,19 @@ class Iterate(NamedTuple):
     rho: dict[str, Array]
     slacks: Any = None
 
+    def with_length(self, length: int) -> "Iterate":
+        """This point with its padding cut off or extended."""
+        path, duals, rho, slacks = self
+        if (own := len(path.states)) == length:
+            return self
+
+        def resize(tree: Any, fill: float | None = None) -> Any:
+            return jax.tree.map(lambda a: resized(a, length, fill) if len(a) == own else a, tree)
+
+        path = Path(*resize(path[:2], 0), path.start)
+        rho = {name: a if len(a) == 1 else resized(a, length) for name, a in rho.items()}
+        return Iterate(path, resize(duals, 0), rho, resize(slacks))
+
 
 @pytree
 class Solution:
@@ -146,7 +161,18 @@ class Solution:
     @property
     def rho(self) -> dict[str, Array]:
         """The final ρ of each split term, by name; it may vary by component or by entry."""
-        return self._iterate.rho
+        length = self.states.shape[-2]
+        each = self._iterate.rho.items()
+        return {name: resized(a, min(length, a.shape[-2]), axis=-2) for name, a in each}
+
+    def start_for(self, name: str, steps: int, length: int) -> Iterate:
+        """The iterate, padded to `length`, for a problem of `steps`. `name` is this argument's."""
+        if self.states.ndim != 2 or len(self.states) != steps:
+            raise ValueError(
+                f"{name} has states of shape {self.states.shape}, but this problem needs {steps} "
+                "steps. Pass the result of smooth on data of this shape."
+            )
+        return self._iterate.with_length(length)
 
     def plot(self, y: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the states over the data `y`, with the options of `jaxsmooth.plot.states`."""

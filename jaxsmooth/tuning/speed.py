@@ -20,12 +20,12 @@ from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.scales import term_scales
 from jaxsmooth.smoothing import solve_data
 from jaxsmooth.solvers import dispatch
 from jaxsmooth.solvers import rho as rho_rules
 from jaxsmooth.solvers.consensus import consensus_form
 from jaxsmooth.solvers.options import ADMM, Solver
-from jaxsmooth.solvers.scales import term_scales
 from jaxsmooth.tuning.criteria import Convergence
 from jaxsmooth.tuning.objective import trials_at_once
 

@@ -1,6 +1,7 @@
 """`smooth_batch` against cvxpy and against one trial at a time."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -116,7 +117,7 @@ def test_a_slow_member_does_not_hold_up_its_chunk():
     # A fixed ρ that is far too small would keep member 5 going for thousands of iterations.
     (group,), rho = group_trials(model, ys), np.where(np.arange(8) == 5, 1e-5, 1.0)
     solver = js.ADMM(Stacked(rho), adaptive=False)
-    kernel = kernels.jitted(kernels.any_model, True, scan="auto", mesh=None)
+    kernel = functools.partial(kernels.any_model, scan="auto", mesh=None)
     first = kernel(group.model, group.data, None, solver, None)
     assert first.status.tolist() == [0] * 5 + [js.Status.INTERRUPTED] + [0] * 2
     assert first.iterations[5] <= 5 * np.delete(first.iterations, 5).max()

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsmooth.core import linalg, reductions
+from jaxsmooth.core import linalg, xla
 
 seeds = st.integers(0, 2**32 - 1)
 sizes = pytest.mark.parametrize("size", [2, 4, 11])
@@ -74,6 +74,6 @@ def test_products_agree_whatever_the_structure(size):
 def test_reductions_match_numpy_and_pass_on_nan(odd):
     x = np.random.default_rng(0).normal(size=(5000, 3))
     x[1234, 1] = odd
-    np.testing.assert_allclose(reductions.total(x), x.sum())
-    np.testing.assert_allclose(reductions.total(x, 0), x.sum(0, keepdims=True))
-    np.testing.assert_equal(float(reductions.largest(x)), x.max())
+    np.testing.assert_allclose(xla.total(x), x.sum())
+    np.testing.assert_allclose(xla.total(x, 0), x.sum(0, keepdims=True))
+    np.testing.assert_equal(float(xla.largest(x)), x.max())

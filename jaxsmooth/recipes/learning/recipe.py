@@ -29,13 +29,12 @@ from jaxsmooth.model.data import cast
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
 from jaxsmooth.plot import learning as drawing
-from jaxsmooth.posterior import entry, laplace
+from jaxsmooth.posterior import laplace
 from jaxsmooth.posterior.variational import closest_gaussian
 from jaxsmooth.recipes.learning.data import Subject, as_model_data, read_subjects
 from jaxsmooth.recipes.learning.ks import KSTest, rescaling_test
 from jaxsmooth.recipes.learning.model import Settings, default_model
-from jaxsmooth.smoothing import ConvergenceWarning, report
-from jaxsmooth.solvers import dispatch
+from jaxsmooth.smoothing import ConvergenceWarning, ready, report, solve_problem
 from jaxsmooth.solvers.solution import Status
 
 _MAX_STEPS = 1000
@@ -142,7 +141,7 @@ def learning_curve(
         for row, (i, length) in enumerate(zip(group.indices, group.lengths, strict=True)):
             status = Status(int(stacked["status"][row]))
             if status in (Status.INVALID_INPUT, Status.UNDETERMINED):
-                report(status, "learning_curve", *entry.ready(models[i], data[i], None))
+                report(status, "learning_curve", *ready(models[i], data[i], None))
             found = {name: a[row, :length] for name, a in stacked.items() if name != "status"}
             trusted = bool(converged[i]) and status == Status.CONVERGED
             curves[i] = _curve(found, subjects[i], models[i], chance, level, trusted)
@@ -233,7 +232,7 @@ def _estimate(model: Model, data: dict[str, Data], steps: Array | None) -> dict[
     mode = laplace.find_mode(problem, first_expansion({}, model, data, steps), "auto")
     states, status, valid = mode.path.states, mode.status, checks.is_valid(model, data)
     if mode.expansion.squares:
-        solution = dispatch.solve(problem, None, None, "auto", valid)
+        solution = solve_problem(problem, None, None, "auto", valid)
         states, status = solution.states, jnp.maximum(status, solution.status)
     band = closest_gaussian(problem, mode.expansion, "auto")
     status = jnp.maximum(status, jnp.where(band.settled, 0, int(Status.MAX_ITERATIONS)))

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.core import linalg
-from jaxsmooth.core.reductions import total
+from jaxsmooth.core import linalg, xla
+from jaxsmooth.core.xla import total
+from jaxsmooth.kalman import Chain, Path
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties.term import Term
 
@@ -34,35 +35,35 @@ class Scale(NamedTuple):
 
 def term_scales(problem: Problem) -> dict[str, Scale]:
     """The `Scale` of each term, by name."""
-    length, data = problem.length, [term for term in problem.terms if term.is_data]
-    guesses = {term.name: term.guess(length) for term in problem.terms}
+    chain, data = problem.chain, [term for term in problem.terms if term.is_data]
+    guesses = {term.name: term.guess(chain.length) for term in problem.terms}
     sizes = {term.name: _data_size(term, guesses[term.name]) for term in data}
 
     # Each state component's inverse squared size, and its mean, as if the data saw it alone.
     precision = located = jnp.zeros_like(problem.drift[:1])
     for term in data:
         size = sizes[term.name]
-        precision += linalg.apply_transposed(_mean_square(term), 1 / size**2)
+        precision += linalg.apply_transposed(_mean_square(term, chain), 1 / size**2)
         pulls = linalg.apply_transposed(term.matrix, _centred(term, guesses[term.name], size))
-        located += total(pulls, 0) / length
+        located += total(pulls, 0)
     mean = linalg.divide(located, precision)
-    precision = _spread_to_unobserved(precision, problem.chain.transition)
+    precision = _spread_to_unobserved(precision, chain)
 
     levels = {}
     for term in problem.terms:
         if term.on == "innovations":
-            gain = jnp.mean(problem.chain.noise_gain**2, axis=0, keepdims=True)
+            gain = chain.mean(chain.noise_gain**2)
             size = _or_else(linalg.divide(1.0, linalg.apply_transposed(gain, precision))) ** 0.5
             level = size * jnp.max(jnp.abs(mean) * precision**0.5)
         else:
-            square = jnp.mean(term.matrix**2, axis=0, keepdims=True)
+            square = chain.mean(term.matrix**2)
             size = sizes.get(term.name, _or_else(linalg.apply(square, 1 / precision)) ** 0.5)
             level = linalg.safe_sqrt(linalg.apply(square, mean**2))
             if term.function.is_constraint and not term.is_data:
                 guesses[term.name] += term.masked(linalg.apply(term.matrix, mean))
         sizes[term.name], levels[term.name] = size, level + size
 
-    energies = {t.name: _energy(t, guesses[t.name], sizes[t.name]) for t in problem.terms}
+    energies = {t.name: _energy(t, guesses[t.name], sizes[t.name], chain) for t in problem.terms}
     typical = typical_of(jnp.concatenate([energies[term.name] for term in data], axis=1), 0.0)
     typical = jnp.where(typical > 0, typical, typical_of(jnp.concatenate([*energies.values()], 1)))
     return {
@@ -101,8 +102,7 @@ def column_mean(term: Term, values: Array) -> Array:
 
 
 def _mean_where(values: Array, present: Array) -> Array:
-    # Left to itself, XLA sums a constant mask while compiling, which takes seconds on a long series.
-    present = lax.optimization_barrier(present)
+    present = xla.unfolded(present)
     return total(jnp.where(present > 0, values, 0), 0) / jnp.maximum(total(present, 0), 1)
 
 
@@ -122,24 +122,24 @@ def _centred(term: Term, guess: Array, size: Array) -> Array:
     present = term.masked(jnp.ones_like(guess))
     target, share = (
         tamed(term, guess - term.offset, present),
-        jnp.mean(present, 0, keepdims=True),
+        total(present, 0),
     )
     return term.masked(linalg.divide(target, share * size**2))
 
 
-def _mean_square(term: Term) -> Array:
+def _mean_square(term: Term, chain: Chain) -> Array:
     """The squared entries of the matrix, averaged over time; zero in rows never observed."""
-    square = jnp.mean(term.matrix**2, axis=0, keepdims=True)
+    square = chain.mean(term.matrix**2)
     if term.mask is None:
         return square
     seen = jnp.any(term.mask, axis=0, keepdims=True).astype(square.dtype)
     return linalg.matmul(seen, square)
 
 
-def _spread_to_unobserved(precision: Array, transition: Array) -> Array:
+def _spread_to_unobserved(precision: Array, chain: Chain) -> Array:
     """An unobserved component is as large as it takes to move an observed one by its size."""
-    if not linalg.is_diagonal(transition):
-        coupling = jnp.mean(transition**2, axis=0, keepdims=True)
+    if not linalg.is_diagonal(chain.transition):
+        coupling = chain.mean(chain.transition**2)
         for _ in range(min(precision.shape[1] - 1, 4)):
             precision = jnp.where(
                 precision > 0, precision, linalg.apply_transposed(coupling, precision)
@@ -147,7 +147,7 @@ def _spread_to_unobserved(precision: Array, transition: Array) -> Array:
     return _or_else(precision)
 
 
-def _energy(term: Term, guess: Array, size: Array) -> Array:
+def _energy(term: Term, guess: Array, size: Array, chain: Chain) -> Array:
     """For each component, curvature × size², or zero if the function tells nothing of it."""
     function = term.function
     if function.is_constraint:
@@ -155,13 +155,15 @@ def _energy(term: Term, guess: Array, size: Array) -> Array:
     if function.is_smooth:
         return column_mean(term, linalg.diagonal(function.newton_weight(guess))) * size**2
     if function.is_separable:
-        return jnp.mean(function.losses(size) + function.losses(-size), axis=0, keepdims=True)
+        return chain.mean(function.losses(size) + function.losses(-size))
     # Irregular signs give the probe full rank.
     index = jnp.arange(guess.size, dtype=jnp.uint32).reshape(guess.shape) * np.uint32(2654435761)
     scrambled = (index ^ (index >> 15)) * np.uint32(2246822519)
     probe = term.masked(jnp.where(scrambled >> 31 == 0, size, -size))
     rise = term.value(probe) - term.value(jnp.zeros_like(probe))
-    return jnp.full_like(size, jnp.where(jnp.isfinite(rise), 2 * rise / probe.size, 0))
+    return jnp.full_like(
+        size, jnp.where(jnp.isfinite(rise), 2 * rise / (chain.count * term.size), 0)
+    )
 
 
 def typical_of(values: Array, otherwise: float = 1.0) -> Array:
@@ -176,3 +178,16 @@ def _or_else(values: Array, fallback: Array | None = None) -> Array:
     """`values`, with entries that are not positive replaced: by default, by a typical one."""
     usable = (values > 0) & (values < jnp.inf)
     return jnp.where(usable, values, typical_of(values) if fallback is None else fallback)
+
+
+def is_imprecise(problem: Problem, path: Path) -> Array:
+    """Whether rounding in some whitened residual rivals both the stated noise and the misfit."""
+    path, flags = lax.stop_gradient(path), [jnp.array(False)]
+    for term in lax.stop_gradient(problem.terms):
+        if term.is_data and not term.function.is_constraint:
+            misfit = column_mean(term, jnp.abs(term.argument(path)))
+            rounding = jnp.finfo(problem.dtype).eps * column_mean(
+                term, jnp.abs(term.offset + 0 * path.states[:, :1])
+            )
+            flags.append(jnp.any(rounding > 0.1 * jnp.maximum(misfit, 1)))
+    return jnp.any(jnp.stack(flags))

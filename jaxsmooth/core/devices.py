@@ -1,0 +1,83 @@
+"""Where work happens, and how much memory is there."""
+
+import contextlib
+import functools
+import math
+import os
+import pathlib
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth.core.pytree import is_traced
+
+Device = Any  # JAX exports no type for it
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+# An accelerator's array of up to this size goes to the host and back sooner than a kernel compiles.
+_WORTH_COPYING = 2**20
+
+
+@functools.cache
+def host_bytes() -> float:
+    """The memory of this machine, or of this container; infinite if the system does not say."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in _CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(pathlib.Path(name).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def default_device() -> Device:
+    """Where JAX puts new arrays."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def device_bytes(device: Device) -> float:
+    return (device.memory_stats() or {}).get("bytes_limit") or host_bytes()
+
+
+def size_in_words(count: float) -> str:
+    units = ("bytes", "kB", "MB", "GB", "TB", "PB")
+    power = min(int(math.log10(max(count * 1.001, 1))) // 3, len(units) - 1)
+    return f"{count / 1000**power:.3g} {units[power]}"
+
+
+def device_of(tree: object) -> Device:
+    """The device that holds the arrays of `tree`, or else the default one."""
+    arrays = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a)]
+    homes = (a.sharding.addressable_devices for a in sorted(arrays, key=lambda a: not a.committed))
+    return next((min(home, key=lambda d: d.id) for home in homes if home), default_device())
+
+
+def on_cpu() -> bool:
+    return default_device().platform == "cpu"
+
+
+def numpy_for(*arrays: object) -> ModuleType:
+    """NumPy if it can stand in for `jax.numpy`, each of whose calls compiles for each new shape."""
+    for a in jax.tree.leaves(arrays):
+        if isinstance(a, jax.Array) and (
+            is_traced(a)
+            or len(devices := a.devices()) > 1
+            or (a.size > _WORTH_COPYING and devices.pop().platform != "cpu")
+        ):
+            return jnp
+    return np
+
+
+def beside(result: Any, like: object) -> Any:
+    """What NumPy made of `like`, as a JAX array on the same device if `like` is one."""
+    if isinstance(result, jax.Array) or not isinstance(like, jax.Array):
+        return result
+    if like.committed:
+        return jax.device_put(result, like.sharding)
+    with jax.default_device(like.device):
+        return jax.device_put(result)
