@@ -1,14 +1,15 @@
 """Robust, sparse and constrained smoothing of time series in JAX, with gradients.
 
-The names in `__all__` here, in `likelihoods`, in `penalties` and in `plot` are the public
-interface. Every other module is internal.
+The names in `__all__` here and in `components`, `likelihoods`, `penalties` and `plot` are the
+public interface. Every other module is internal.
 """
 
 import typing
 
-from jaxsmooth import likelihoods, penalties, plot
+from jaxsmooth import components, likelihoods, penalties, plot
 from jaxsmooth.batch.result import BatchSolution
 from jaxsmooth.batch.smoothing import smooth_batch
+from jaxsmooth.components.composing import compose, parts
 from jaxsmooth.core.markers import Free, PerStep
 from jaxsmooth.fitting.entry import Fitted, fit
 from jaxsmooth.model.description import Dynamics, Model, Normal, StartFrom, StatePrior
@@ -55,11 +56,14 @@ __all__ = [
     "Trend",
     "Tuned",
     "Uncertainty",
+    "components",
+    "compose",
     "fit",
     "forecast",
     "learning_curve",
     "likelihoods",
     "mixed_filter",
+    "parts",
     "penalties",
     "plot",
     "simulate",
@@ -75,6 +79,7 @@ __all__ = [
 if not typing.TYPE_CHECKING:  # or else a type checker would accept any name
 
     def __getattr__(name: str) -> typing.NoReturn:
-        homes = [module.__name__ for module in (likelihoods, penalties) if name in module.__all__]
+        modules = (components, likelihoods, penalties)
+        homes = [module.__name__ for module in modules if name in module.__all__]
         hint = "".join(f"; use {home}.{name}" for home in homes)
         raise AttributeError(f"module 'jaxsmooth' has no attribute {name!r}{hint}")

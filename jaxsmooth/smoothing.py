@@ -15,7 +15,7 @@ from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import is_traced, pytree, static
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
-from jaxsmooth.model import checks
+from jaxsmooth.model import checks, identifiable
 from jaxsmooth.model.data import cast, prepare, split_missing, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
@@ -81,6 +81,7 @@ def ready(model: Model, y: Any, observed: Any) -> tuple[Model, dict[str, Any]]:
     series = prepare(model, y, observed)
     model = cast(without_free(model), working_dtype(series))
     warn_if_transposed(model, series, stacklevel=4)
+    identifiable.check_periods(model, series)
     return model, series
 
 
@@ -175,6 +176,8 @@ def report(
     found = Status(int(status))
     if found == Status.INVALID_INPUT:
         checks.check_values(model, series, cast(without_free(solver), working_dtype(series)))
+    if found == Status.UNDETERMINED:
+        identifiable.explain(model, series)
     if found in (Status.INVALID_INPUT, Status.UNDETERMINED):
         raise ValueError(found.message)
     warn_unless_converged(status, subject, detail, stacklevel=4)

@@ -14,7 +14,7 @@ from jaxsmooth.recipes.learning.ks import KSTest
 from jaxsmooth.solvers.solution import History
 
 PACKAGE = pathlib.Path(js.__file__).parent
-LAYERS = "core plot kalman penalties likelihoods model solvers "
+LAYERS = "core plot kalman penalties likelihoods model components solvers "
 LAYERS += "smoothing posterior online batch free tuning fitting recipes"
 # Users read these and never build them, so their constructors are not part of the interface.
 RESULTS = {
@@ -35,13 +35,14 @@ INTERNAL = set(
     is_opaque scores_tails has_density convex_stand_in concavity last_corner tilt on_predictor
     predictor predictors predictor_variances terms whiten history_effect penalties own_shapes
     is_gaussian counts_bins has_mean check_shapes recalls emit constant data_constant misfit
+    advance driven is_stationary liveliness longest_period regressors row weights whitener
     misfit_constant judged_as
     """.split()  # noqa: SIM905
 )
 
 
 def public():
-    for module in (js, js.likelihoods, js.penalties, js.plot):
+    for module in (js, js.components, js.likelihoods, js.penalties, js.plot):
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):
                 yield f"{module.__name__}.{name}", value

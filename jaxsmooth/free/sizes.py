@@ -10,6 +10,7 @@ from jaxsmooth.core.markers import PerStep
 from jaxsmooth.core.pytree import Numeric
 from jaxsmooth.free.parameters import FreeField
 from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.shapes import state_size
 from jaxsmooth.penalties.base import Penalty
@@ -70,7 +71,11 @@ class Sizes:
 
     def arguments(self, model: Model) -> dict[str, np.ndarray]:
         """By term, the size of its penalty's argument under the noise levels of `model`."""
-        found = dict.fromkeys(model.dynamics.named_penalties(), self.steps() / self.noise(model))
+        dynamics, steps = model.dynamics, self.steps() / self.noise(model)
+        if isinstance(dynamics, Composite):
+            found = {name: steps[each.innovations] for name, _, each in dynamics.terms()}
+        else:
+            found = dict.fromkeys(dynamics.named_penalties(), steps)
         for name, likelihood in model.named_likelihoods().items():
             change = self.change[name]
             found[name] = change / _deviations(getattr(likelihood, "cov", None), len(change))

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsmooth.free.parameters import FreeField, free_fields, with_values
 from jaxsmooth.free.sizes import Sizes, typical
+from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.data import cast, working_dtype
 from jaxsmooth.model.description import Model
 
@@ -55,7 +56,8 @@ def survey(model: Model, series: Mapping[str, np.ndarray]) -> Survey:
     fields = [field for field, _ in free_fields(model)]
     given = {field.name: _given(field, value, length) for field, value in free_fields(model)}
     values = {f.name: _neutral(f, given[f.name]) for f in fields}
-    units = {}
+    units, dynamics = {}, model.dynamics
+    parts = {e.name: e for e in dynamics.placed()} if isinstance(dynamics, Composite) else {}
 
     def current() -> Model:
         return cast(with_values(model, values), dtype)
@@ -72,6 +74,10 @@ def survey(model: Model, series: Mapping[str, np.ndarray]) -> Survey:
             values[field.name] = _shaped(field, wanted, value)
         elif field.domain == "covariance" or (field.domain and field.attribute == "cov"):
             values[field.name] = _shaped(field, _variances(field, sizes), value)
+        elif field.attribute == "variance" and field.term in parts:
+            wanted = _variances(field, sizes)[parts[field.term].innovations]
+            wanted = wanted * parts[field.term].part.liveliness
+            values[field.name] = _shaped(field, wanted, value)
         elif field.domain is None and not np.all(value > 0):
             unit = np.asarray(np.max(np.abs(value), initial=0) or 1.0)
         units[field.name] = _fitted_to(unit, value.shape, typical)

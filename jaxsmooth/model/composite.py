@@ -1,6 +1,6 @@
 """Dynamics made of named parts, each with its own states, innovations, penalty and start."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.core import linalg
+from jaxsmooth.core.devices import numpy_for
 from jaxsmooth.core.markers import PerStep, as_rows
 from jaxsmooth.core.pytree import Numeric, by_key, pytree, static
 from jaxsmooth.model.description import Normal
@@ -46,16 +47,17 @@ class Part:
         return None
 
     def advance(self, x: Array) -> Array:
-        """T x, for `x` of shape `(size, C)`, in time proportional to its size."""
+        """T x, for `x` of shape `(size, C)`, in time proportional to its size. NumPy gives NumPy."""
         raise NotImplementedError
 
     def whitener(self, dtype: jnp.dtype) -> Array:
         """The lower triangular L⁻¹, where L Lᵀ is the stationary covariance at variance one."""
         raise NotImplementedError
 
-    def first_variance(self, step: Array) -> Array:
-        """Where a search for `variance` begins, if `step` is a fair one for a random walk."""
-        return step
+    @property
+    def liveliness(self) -> float | np.ndarray:
+        """Where a search for `variance` begins, beside that of a level which the data would suit."""
+        return 1.0
 
     def named_penalties(self, name: str) -> dict[str, Penalty]:
         if isinstance(self.penalty, tuple):
@@ -97,9 +99,6 @@ class Composite:
     start: Normal | None
     names: tuple[str, ...] = static()
 
-    drift = 0.0
-    noise_cov = None
-
     def __getitem__(self, name: str) -> Part:
         return self.parts[name]
 
@@ -130,31 +129,42 @@ class Composite:
 
     def advance(self, x: Array) -> Array:
         """The transition times `x`, `(K, C)`, in O(K C)."""
-        return jnp.concatenate([e.part.advance(x[e.states]) for e in self.placed()])
+        each = [e.part.advance(x[e.states]) for e in self.placed()]
+        return numpy_for(*each).concatenate(each)
 
     @property
     def transition(self) -> Array:
-        return self.advance(jnp.eye(self.size, dtype=self._dtype))
+        return self.advance(self._unit)
 
     @property
     def noise_gain(self) -> Numeric:
-        places = np.eye(self.size, dtype=self._dtype)[:, self.driven]
-        return _as_given(places * linalg.safe_sqrt(self.variances())[:, None, :])
+        return self._unit[:, self.driven]
 
-    def variances(self) -> Array:
-        """`(1, M)` or `(N, M)`: the squared gain of each innovation."""
-        return _side_by_side([as_rows(e.part.variance, len(e.part.driven)) for e in self.placed()])
+    @property
+    def noise_cov(self) -> Numeric:
+        each = [_rows(e.part.variance, len(e.part.driven)) for e in self.placed()]
+        return _as_given(side_by_side(each))
+
+    @property
+    def drift(self) -> Numeric:
+        return np.zeros((), self._dtype)
 
     @property
     def penalty(self) -> Quadratic:
         """The penalties of all Gaussian parts, as one. It has no weight on the other parts."""
         weights = [each.part.weights(self._dtype) for each in self.placed()]
-        return Quadratic(_as_given(_side_by_side(weights)))
+        return Quadratic(_as_given(side_by_side(weights)))
 
     def named_penalties(self) -> dict[str, Penalty]:
         """Every penalty, by the name of the argument that holds it."""
         each = (self.parts[name].named_penalties(name) for name in self.names)
         return {name: penalty for named in each for name, penalty in named.items()}
+
+    def terms(self) -> Iterator[tuple[str, Penalty, Placed]]:
+        """Every penalty, with the name of its term and its part."""
+        for each in self.placed():
+            for name, penalty in each.part.named_penalties(each.name).items():
+                yield name.replace(".penalty", ""), penalty, each
 
     def whitener(self) -> Array:
         """`(K, K)`: L⁻¹ of the stationary parts' first states, and the identity on the others."""
@@ -183,13 +193,25 @@ class Composite:
         return Normal(self.start.mean * rest, jnp.where(rest[:, None] & rest, given, cov))
 
     @property
+    def _unit(self) -> Numeric:
+        return np.eye(self.size, dtype=self._dtype)
+
+    @property
     def _dtype(self) -> jnp.dtype:
         return jnp.result_type(*jax.tree.leaves(self.parts))
 
 
-def _side_by_side(blocks: list[Array]) -> Array:
-    length = max(map(len, blocks))
-    return jnp.concatenate([linalg.in_full(block, length) for block in blocks], axis=1)
+def side_by_side(blocks: Sequence[Array]) -> Array:
+    """Arrays with 1 or N steps, joined along their second axis."""
+    xp, length = numpy_for(*blocks), max(map(len, blocks))
+    return xp.concatenate([xp.broadcast_to(a, (length, *a.shape[1:])) for a in blocks], axis=1)
+
+
+def _rows(value: Numeric, size: int) -> Array:
+    """`as_rows`, but with nothing to compile on the host."""
+    xp = numpy_for(value)
+    steps = xp.asarray(value.array) if isinstance(value, PerStep) else xp.asarray(value)[None]
+    return xp.broadcast_to(steps.reshape(len(steps), -1), (len(steps), size))
 
 
 def _as_given(steps: Array) -> Numeric:

@@ -26,7 +26,10 @@ def correlated_likelihoods(model: Model) -> dict[str, Gaussian]:
         for name, likelihood in model.named_likelihoods().items()
         if isinstance(likelihood, Gaussian) and likelihood.cross_cov is not None
     }
-    if found and not isinstance(model.dynamics.penalty, Quadratic):
+    penalties = (
+        (model.dynamics.penalty, *model.dynamics.named_penalties().values()) if found else ()
+    )
+    if not all(isinstance(penalty, Quadratic) for penalty in penalties):
         raise ValueError(
             f"{next(iter(found))}.cross_cov needs Gaussian process noise, "
             "so dynamics.penalty must be Quadratic."

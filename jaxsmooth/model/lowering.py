@@ -1,6 +1,7 @@
 """From a `Model` and its data to a `Problem`."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,11 +11,16 @@ from jaxsmooth.core.markers import as_operator, as_rows, is_per_step
 from jaxsmooth.kalman import Chain
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import correlated
+from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.description import Model, Normal, StartFrom, StatePrior
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.shapes import state_size
 from jaxsmooth.penalties import Quadratic
+from jaxsmooth.penalties.base import Penalty
 from jaxsmooth.penalties.term import Term
+
+# The term on step 0 that gives the stationary parts their law, beside a flat start for the others.
+START = "dynamics.initial"
 
 
 def lower(model: Model, data: dict[str, Data], steps: Array | None = None) -> Problem:
@@ -62,7 +68,11 @@ def _dynamics(
     dynamics, initial = model.dynamics, model.dynamics.initial
     length = len(next(iter(data.values())).values)
     transition, drift = as_operator(dynamics.transition, states), as_rows(dynamics.drift, states)
-    penalties = dynamics.named_penalties()
+    penalties: dict[str, Penalty] = (
+        {"dynamics": dynamics.penalty}
+        if isinstance(dynamics, Composite)
+        else dynamics.named_penalties()
+    )
     if correlated.correlated_likelihoods(model):
         transition, drift, gain = correlated.decorrelate(model, data, states, transition, drift)
         penalties = {"dynamics": Quadratic()}
@@ -94,7 +104,30 @@ def _dynamics(
         )
         for name, penalty in penalties.items()
     )
+    if isinstance(dynamics, Composite):
+        chain, terms = _with_parts(dynamics, chain, terms[0])
     return chain, jnp.where(later, drift, first), terms
+
+
+def _with_parts(
+    dynamics: Composite, chain: Chain, gaussian: Term
+) -> tuple[Chain, tuple[Term, ...]]:
+    """Add the terms of the parts that are not Gaussian, and of a start that is partly stationary."""
+    terms, dtype = [gaussian], gaussian.matrix.dtype
+    for name, penalty, (_, part, _, own) in dynamics.terms():
+        if not part.is_gaussian:
+            pick = jnp.eye(gaussian.size, dtype=dtype)[None, own]
+            fields: Any = {"function": penalty, "matrix": pick, "offset": _no_offset(pick)}
+            terms.append(
+                dataclasses.replace(gaussian, **fields, name=name, columns=(own.start, own.stop))
+            )
+    if chain.start == "flat" and dynamics.stationary.any():
+        # With x₀ = L u, the term is ½‖u‖² on those entries, so the evidence needs no normaliser.
+        whitener = dynamics.whitener()[None]
+        chain = dataclasses.replace(chain, start_gain=linalg.inverse_lower(whitener))
+        rows, first = whitener[:, dynamics.stationary], ~linalg.after_first(chain.length)
+        terms.append(Term(Quadratic(jnp.ones((), dtype)), rows, _no_offset(rows), first, START))
+    return chain, tuple(terms)
 
 
 def _with_differences(problem: Problem, prior: StatePrior, name: str) -> Problem:

@@ -9,6 +9,7 @@ from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import as_rows
 from jaxsmooth.core.pytree import pytree, static
 from jaxsmooth.kalman import Chain, Path, Weights
+from jaxsmooth.penalties.base import Penalty, joint
 from jaxsmooth.penalties.term import Term
 
 
@@ -49,6 +50,17 @@ class Problem:
         """The terms that take iterations."""
         return tuple(term for term in self.terms if not term.is_quadratic)
 
+    def noises(self) -> list[tuple[Penalty, Term]]:
+        """The densities of the innovations, each with one of the terms that it is the sum of.
+
+        The first is of them all. Where it is flat, the `columns` of a later one take over.
+        """
+        groups: dict[tuple[int, int] | None, list[Term]] = {}
+        for term in self.terms:
+            if term.on == "innovations":
+                groups.setdefault(term.columns, []).append(term)
+        return [(joint([t.function for t in terms]), terms[0]) for terms in groups.values()]
+
     def weights(self, terms: Sequence[Term], curvatures: Iterable[Array]) -> Weights:
         """Σ MᵀHM over `terms`, each with its operator H."""
         totals = {name: [jnp.zeros_like(a[:1])] for name, a in self.chain.zeros()._asdict().items()}
@@ -57,7 +69,9 @@ class Problem:
                 curvature = jnp.broadcast_to(curvature, (len(curvature), term.size))
             # The smoother ignores row 0 of the innovations itself, and needs a weight there.
             masked = curvature if term.on == "innovations" else term.masked(curvature)
-            totals[term.on].append(linalg.congruence(term.matrix, masked))
+            stays_diagonal = term.columns is not None and linalg.is_diagonal(masked)
+            spread = linalg.apply_transposed if stays_diagonal else linalg.congruence
+            totals[term.on].append(spread(term.matrix, masked))
         return Weights(*(linalg.add(*totals[name][1:] or totals[name]) for name in Weights._fields))
 
     def forces(

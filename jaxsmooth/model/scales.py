@@ -54,6 +54,7 @@ def term_scales(problem: Problem) -> dict[str, Scale]:
         if term.on == "innovations":
             gain = chain.mean(chain.noise_gain**2)
             size = _or_else(linalg.divide(1.0, linalg.apply_transposed(gain, precision))) ** 0.5
+            size = size if term.columns is None else size[:, slice(*term.columns)]
             level = size * jnp.max(jnp.abs(mean) * precision**0.5)
         else:
             square = chain.mean(term.matrix**2)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxsmooth.core.markers import PerStep, step_shape
 from jaxsmooth.core.pytree import Numeric, number_fields
 from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.data import data_name
-from jaxsmooth.model.description import Model, Normal, StartFrom
+from jaxsmooth.model.description import Dynamics, Model, Normal, StartFrom
 from jaxsmooth.penalties.base import Penalty
 
 _SUSPECT_WIDTH = 50
@@ -30,7 +31,10 @@ def state_size(model: Model, data: dict[str, Data]) -> int:
     length = _length(shapes)
     count, source = next(stated_sizes(model, shapes), (1, "the data"))
     states = Size(count, f"the state has {count} components (from {source})")
-    _check_dynamics(model, states)
+    if isinstance(model.dynamics, Composite):
+        _check_parts(model.dynamics, length, states)
+    else:
+        _check_dynamics(model.dynamics, states)
     for name, likelihood in model.named_likelihoods().items():
         _check_likelihood(likelihood, name, shapes[name], states)
     for i, prior in enumerate(model.priors):
@@ -80,6 +84,9 @@ def _length(shapes: dict[str, tuple[int, ...]]) -> int:
 def stated_sizes(model: Model, shapes: dict[str, tuple[int, ...]]) -> Iterator[tuple[int, str]]:
     """Every field that states K, the most telling first."""
     dynamics, likelihoods = model.dynamics, model.named_likelihoods()
+    if isinstance(dynamics, Composite):
+        yield dynamics.size, "its parts"
+        return
     noise = (
         "noise_cov"
         if dynamics.noise_gain is None or not step_shape(dynamics.noise_gain)
@@ -95,8 +102,21 @@ def stated_sizes(model: Model, shapes: dict[str, tuple[int, ...]]) -> Iterator[t
         yield likelihood.predictors(shapes[name][1]) or shapes[name][1], data_name(name)
 
 
-def _check_dynamics(model: Model, states: Size) -> None:
-    dynamics, initial = model.dynamics, model.dynamics.initial
+def _check_parts(dynamics: Composite, length: int, states: Size) -> None:
+    for name, part, _, _ in dynamics.placed():
+        if isinstance(part.row, PerStep) and (rows := len(part.row.array)) != length:
+            raise ValueError(
+                f"The part {name!r} has regressors for {rows} steps, but the data have {length}. "
+                "Give one row for each step; forecast takes the later ones as future=."
+            )
+        innovations = Size(count := len(part.driven), f"the part has {count} innovation(s)")
+        _check_vector(part.variance, f"{name}.variance", innovations)
+        for field, penalty in part.named_penalties(name).items():
+            _check_penalty(penalty, field, innovations)
+    _check_initial(dynamics.start, states)
+
+
+def _check_dynamics(dynamics: Dynamics, states: Size) -> None:
     _check_square(dynamics.transition, "dynamics.transition", states)
     _check_vector(dynamics.drift, "dynamics.drift", states)
     noises = states.value
@@ -110,6 +130,10 @@ def _check_dynamics(model: Model, states: Size) -> None:
         _check_square(dynamics.noise_cov, "dynamics.noise_cov", size)
     for name, penalty in dynamics.named_penalties().items():
         _check_penalty(penalty, name.replace("dynamics", "dynamics.penalty"), innovations)
+    _check_initial(dynamics.initial, states)
+
+
+def _check_initial(initial: Normal | StartFrom | None, states: Size) -> None:
     for name, value, _ in number_fields(initial, "dynamics.initial"):
         if isinstance(value, PerStep):
             raise ValueError(f"{name} concerns the first step alone, so it cannot be a PerStep.")

@@ -17,7 +17,7 @@ from jaxsmooth.kalman import Scan
 from jaxsmooth.model import checks
 from jaxsmooth.model.data import as_array, cast, prepare, split_missing, working_dtype
 from jaxsmooth.model.description import Model, Normal, StartFrom, check_model
-from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.lowering import START, lower
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.shapes import state_size
 from jaxsmooth.online import limits
@@ -192,7 +192,12 @@ def _problem(model: Model, state: OnlineState) -> Problem:
             for t in problem.terms
         )
         problem = dataclasses.replace(problem, terms=tuple(terms))
-    return with_arrival(problem, state.arrival)
+    # Once step 0 has left the window, the arrival cost stands for its law.
+    kept = (
+        dataclasses.replace(t, mask=t.mask & (state.taken <= length)) if t.name == START else t
+        for t in problem.terms
+    )
+    return with_arrival(dataclasses.replace(problem, terms=tuple(kept)), state.arrival)
 
 
 def _solve(smoother: FixedLagSmoother, problem: Problem, start: Iterate | None) -> Solution:

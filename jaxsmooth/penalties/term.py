@@ -19,6 +19,7 @@ class Term:
     `matrix` is an operator and `offset` is `(1, D)` or `(N, D)`. Where `mask`, `(N, 1)` or
     `(N, D)`, is false, the argument is zero and adds no loss. With `skip_first`, row 0 does not
     exist, which a user's penalty must not see as a row of zeros. `is_data` marks a likelihood.
+    A term on one part's innovations has the start and stop of the `columns` that `matrix` picks.
     """
 
     function: Penalty
@@ -29,6 +30,7 @@ class Term:
     on: Literal["states", "innovations"] = static(default="states")
     is_data: bool = static(default=False)
     skip_first: bool = static(default=False)
+    columns: tuple[int, int] | None = static(default=None)
 
     @property
     def size(self) -> int:

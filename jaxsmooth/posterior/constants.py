@@ -6,7 +6,6 @@ from jax import Array
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.penalties.base import joint
 from jaxsmooth.penalties.term import Term
 
 
@@ -25,11 +24,10 @@ def left_out(model: Model, data: dict[str, Data], problem: Problem) -> Array:
     A state prior has none: as in Gao et al., it counts as a pseudo-measurement. Nor has a `Custom`
     loss, which is taken as the whole negative log density.
     """
-    terms = on_innovations(problem)
-    steps = joint([term.function for term in terms])
+    steps = (f.log_normaliser(presence(term, problem.length)) for f, term in problem.noises())
     each = model.named_likelihoods().items()
     of_data = sum(likelihood.constant(data[name], problem.visible) for name, likelihood in each)
-    return steps.log_normaliser(presence(terms[0], problem.length)) + of_data
+    return jnp.asarray(sum(steps) + of_data)
 
 
 def log_factorials(model: Model, data: dict[str, Data]) -> Array:

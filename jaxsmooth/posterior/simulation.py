@@ -17,10 +17,11 @@ from jaxsmooth.kalman import Scan
 from jaxsmooth.kalman.scans import recurrence
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks, correlated, shapes
+from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.data import as_array, cast, split_missing
 from jaxsmooth.model.description import Model, check_model
 from jaxsmooth.model.lowering import lower
-from jaxsmooth.penalties.base import joint, noise_from
+from jaxsmooth.penalties.base import noise_from
 from jaxsmooth.posterior import entry
 from jaxsmooth.smoothing import check_options
 
@@ -131,11 +132,16 @@ def _states(
         for (name, each), (gain, _) in zip(coupled.items(), gains, strict=True):
             noise = noise_from(each.penalty, name, data_keys[name], data[name].values)
             drift += linalg.apply(gain, linalg.previous(noise))
-    penalties = [term.function for term in problem.terms if term.on == "innovations"]
-    noise = noise_from(joint(penalties), "dynamics.penalty", keys[0], chain.zeros().innovations)
+    (whole, _), *of_parts = problem.noises()
+    noise = noise_from(whole, "dynamics.penalty", keys[0], chain.zeros().innovations)
+    for i, (penalty, term) in enumerate(of_parts):
+        own, own_key = slice(*term.columns or ()), jax.random.fold_in(keys[0], i)
+        drawn = noise_from(penalty, f"{term.name}.penalty", own_key, noise[:, own])
+        noise = noise.at[:, own].set(drawn)
     innovations = chain.used(noise)
     pushes = drift + linalg.apply(chain.noise_gain, innovations)
-    if chain.start == "normal":
+    partly = model.dynamics.stationary if isinstance(model.dynamics, Composite) else False
+    if np.any(random := (chain.start == "normal") | partly):
         start = jax.random.normal(keys[1], (1, chain.start_gain.shape[-1]), problem.dtype)
-        pushes = pushes.at[:1].add(linalg.apply(chain.start_gain, start))
+        pushes = pushes.at[:1].add(linalg.apply(chain.start_gain, start * random))
     return recurrence(chain.transition, pushes, scan)

@@ -188,14 +188,15 @@ def _convex_stand_in(problem: Problem) -> Problem | None:
 
 def _exact_innovations(problem: Problem, iterate: Iterate, inputs: tuple[Array, ...]) -> Array:
     """The innovations as the penalties' proxes give them: zeros are exact, and bounds are met."""
-    copies = [
-        (term.function.is_constraint, term.prox(v, 1 / iterate.rho[term.name]))
-        for term, v in zip(problem.others, inputs, strict=True)
-        if term.on == "innovations" and not term.function.is_smooth
-    ]
-    if not copies:
-        return iterate.path.innovations
-    *rest, (_, innovations) = sorted(copies, key=lambda copy: copy[0])
-    for _, copy in rest:
-        innovations = jnp.where(copy == 0, 0, innovations)
+    innovations, done = iterate.path.innovations, set()
+    pairs = sorted(
+        zip(problem.others, inputs, strict=True), key=lambda p: p[0].function.is_constraint
+    )
+    for term, v in reversed(pairs):
+        if term.on == "innovations" and not term.function.is_smooth:
+            copy, own = term.prox(v, 1 / iterate.rho[term.name]), slice(*term.columns or [None])
+            if term.columns in done:
+                copy = jnp.where(copy == 0, 0, innovations[:, own])
+            innovations = copy if term.columns is None else innovations.at[:, own].set(copy)
+            done.add(term.columns)
     return innovations
