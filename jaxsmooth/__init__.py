@@ -22,7 +22,8 @@ from jaxsmooth.recipes.doubts import FitWarning
 from jaxsmooth.recipes.learning.recipe import LearningCurve, learning_curve
 from jaxsmooth.recipes.spectrogram.recipe import Spectrogram, spectrogram
 from jaxsmooth.recipes.tracking.recipe import Track, track
-from jaxsmooth.recipes.trend.recipe import Trend, trend_filter
+from jaxsmooth.recipes.trend.recipe import trend_filter
+from jaxsmooth.recipes.trend.result import Trend
 from jaxsmooth.smoothing import ConvergenceWarning, smooth
 from jaxsmooth.solvers.options import ADMM, InteriorPoint
 from jaxsmooth.solvers.solution import Solution, Status

@@ -60,8 +60,8 @@ def read_times(times: Container, name: str, like: Times | None = None) -> Times:
 
 
 def holds_dates(index: Container) -> bool:
-    """Whether the index of a pandas or xarray object is of dates, periods or durations."""
-    if index.dtype.kind != "O" or not len(index):
+    """Whether a pandas index or a NumPy vector is of dates, periods or durations."""
+    if index.dtype.kind not in "OU" or not len(index):
         return index.dtype.kind in "mM"
     first = index[0]
     dated = isinstance(first, datetime.date | datetime.timedelta) or hasattr(first, "to_timestamp")

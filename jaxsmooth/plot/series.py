@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmooth.core.labels import Labels, labels_of
+from jaxsmooth.core.tables import Container, as_array
+from jaxsmooth.core.times import holds_dates, read_times
 from jaxsmooth.plot.axes import Axes, axes
 
 _MOST_KNOTS = 50
@@ -27,7 +30,7 @@ def states(
 
     Args:
         solution: a `Solution`, or any result with `(N, K)` states.
-        y: `(N,)` or `(N, P)` data. A pandas index and name label the axes.
+        y: `(N,)` or `(N, P)` data. Their index and name, if they have them, label the axes.
         ax: the axes to draw on; by default those of a new figure.
         times: `(N,)`.
         band: the result of `uncertainty`, drawn as a 95% interval, or a pair `(lower, upper)` of
@@ -37,7 +40,7 @@ def states(
             Pass it when the state is a log rate, log odds, or more than the data's level.
         xlabel, ylabel: the labels, with their units.
     """
-    if isinstance(y, Mapping):
+    if isinstance(y, Mapping) and labels_of(y).columns is None:
         raise TypeError(f"Draw one measure at a time: pass y[key], for a key of {list(y)}.")
     values = np.asarray(solution.states)
     if values.ndim != 2:
@@ -45,9 +48,14 @@ def states(
     limits = _limits(band, likelihood)
     if likelihood is not None:
         values = np.asarray(likelihood.mean(values))
-    if times is None and hasattr(y, "to_numpy") and y.index.nlevels == 1:
-        times = y.index
-    x = np.arange(len(values)) if times is None else _as_times(times)
+    labels, quantity, y = (
+        labels_of(y),
+        _name(y),
+        None if y is None else np.asarray(as_array(y), float),
+    )
+    if times is None and getattr(labels.index, "nlevels", 0) == 1:
+        times = labels.index
+    x = np.arange(len(values)) if times is None else as_times(times)
     if x.shape != values.shape[:1]:
         raise ValueError(f"times must have shape {values.shape[:1]}, but has {x.shape}.")
     if y is not None and len(y) != len(values):
@@ -65,7 +73,7 @@ def states(
             name = None if i else "band" if limits is band else "95% band"
             ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=name)
     xlabel = xlabel or _name(times) or ("step" if times is None else "time")
-    return _finish(ax, xlabel, ylabel or _name(y) or ("state" if likelihood is None else "data"))
+    return _finish(ax, xlabel, ylabel or quantity or ("state" if likelihood is None else "data"))
 
 
 def _limits(band: Any, likelihood: Any) -> Any:
@@ -78,30 +86,42 @@ def _limits(band: Any, likelihood: Any) -> Any:
     return band._mean_interval(likelihood, 0.95)
 
 
-def _name(labelled: Any) -> Any:
-    """The name of a pandas Series or Index."""
-    return getattr(labelled, "name", None) if np.ndim(labelled) == 1 else None
-
-
-def _as_times(times: Any) -> np.ndarray:
-    """What matplotlib can put on an axis; it does not take pandas periods."""
+def as_times(times: Container) -> np.ndarray:
+    """What matplotlib can put on an axis. Dates are shown as a clock in their own zone has them."""
     labels = np.asarray(times)
-    if labels.size and hasattr(labels.flat[0], "to_timestamp"):
-        return np.array([period.to_timestamp() for period in labels])
-    return labels
+    if labels.ndim == 1 and holds_dates(labels):
+        labels = read_times(times, "times").local
+    return labels / np.timedelta64(1, "s") if labels.dtype.kind == "m" else labels
 
 
-def trend(result: Any, ax: Axes | None = None) -> Axes:
-    """Draw the result of `trend_filter`. A pandas index and name label the axes."""
-    ax, fit, times = axes(ax), result.trend, _as_times(result.times)
-    _draw_data(ax, times, result.y)
-    names = getattr(fit, "columns", range(np.shape(fit)[-1])) if np.ndim(fit) == 2 else ["trend"]
+def _name(labelled: Container) -> str:
+    return "" if (name := labels_of(labelled).name) is None else str(name)
+
+
+def trend(result: Any, ax: Axes | None = None, *, level: float | None = None) -> Axes:
+    """Draw the result of `trend_filter`, and its band at `level`. Its labels go on the axes."""
+    rows, fit = result._rows, np.asarray(result)
+    labels: Labels = rows.dated
+    ranked, many = rows.ranked, fit.ndim == 2
+    flat = getattr(labels.index, "nlevels", 1) == 1
+    ax, times = axes(ax), as_times(rows.clock) if flat else np.arange(len(fit))
+    _draw_data(ax, times, np.asarray(result.y, float))
+    names = (
+        ["trend"] if not many else range(fit.shape[1]) if labels.columns is None else labels.columns
+    )
+    curves = [fit, *(() if level is None else result.interval(level))]
+    curves = [np.reshape(np.asarray(curve), (len(times), -1))[ranked].T for curve in curves]
     style = "steps-mid" if result.order == 0 else "default"
-    for name, column in zip(names, np.reshape(np.asarray(fit), (len(times), -1)).T, strict=True):
-        ax.plot(times, column, drawstyle=style, lw=2, label=str(name))
-    if np.ndim(fit) == 1 and result.order and 0 < len(knots := result.knots) <= _MOST_KNOTS:
-        ax.plot(times[knots], np.asarray(fit)[knots], "o", color="C1", markersize=4, label="knots")
-    return _finish(ax, _name(getattr(fit, "index", None)) or "time", _name(fit) or "value")
+    for name, column, *band in zip(names, *curves, strict=True):
+        (line,) = ax.plot(times[ranked], column, drawstyle=style, lw=2, label=str(name))
+        if band:
+            label = None if many else f"{level:.0%} band"
+            ax.fill_between(
+                times[ranked], *band, color=line.get_color(), alpha=0.25, lw=0, label=label
+            )
+    if not many and result.order and 0 < len(knots := result.knots) <= _MOST_KNOTS:
+        ax.plot(times[knots], fit[knots], "o", color="C1", markersize=4, label="knots")
+    return _finish(ax, str(labels.index_name or "time"), str(labels.name or "value"))
 
 
 def track(result: Any, ax: Axes | None = None, *, unit: str = "") -> Axes:
@@ -127,9 +147,7 @@ def track(result: Any, ax: Axes | None = None, *, unit: str = "") -> Axes:
     return _finish(ax, *labels)
 
 
-def _draw_data(ax: Axes, x: Any, y: Any) -> None:
-    y = y.to_numpy(float, na_value=np.nan) if hasattr(y, "to_numpy") else y
-    data: np.ndarray = np.ma.filled(np.ma.asarray(y, float), np.nan)
+def _draw_data(ax: Axes, x: np.ndarray, data: np.ndarray) -> None:
     lines = ax.plot(x, data, markersize=5 if len(data) < 500 else 2, **_DATA)
     lines[0].set_label("data")
 

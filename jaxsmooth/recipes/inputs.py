@@ -1,9 +1,11 @@
-"""What the recipes share: a robust noise level, and a robust loss."""
+"""What the recipes share: a robust noise level, a robust loss, and the width of a band."""
 
+import statistics
 from typing import Any
 
 import numpy as np
 
+from jaxsmooth.core.arguments import check_positive
 from jaxsmooth.penalties import Huber
 from jaxsmooth.penalties.base import Penalty
 from jaxsmooth.penalties.user import as_penalty
@@ -25,3 +27,8 @@ def robust_loss(robust: Any, noise: Any = 1.0) -> Penalty | None:
     if isinstance(robust, bool | np.bool_):
         return Huber(KAPPA * noise) if robust else None
     return as_penalty(robust, "robust, unless True or False,")
+
+
+def normal_reach(level: float) -> float:
+    """The standard deviations on each side of a normal band that holds with probability `level`."""
+    return statistics.NormalDist().inv_cdf((1 + check_positive(level, "level", below=1)) / 2)

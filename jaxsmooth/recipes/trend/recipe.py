@@ -3,6 +3,7 @@
 import contextlib
 import numbers
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,75 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.batch.smoothing import smooth_batch
-from jaxsmooth.core.labels import labels_of
-from jaxsmooth.core.pytree import describe, is_traced, pytree, static
-from jaxsmooth.core.tables import as_array
+from jaxsmooth.core.calendar import calendar_of
+from jaxsmooth.core.labels import labels_of, misread_rows
+from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.core.tables import Container, as_array
 from jaxsmooth.core.times import read_times
-from jaxsmooth.plot import series as drawing
-from jaxsmooth.plot.axes import Axes
+from jaxsmooth.recipes import doubts
+from jaxsmooth.recipes.inputs import noise_level
 from jaxsmooth.recipes.trend.model import Settings, trend_model
-from jaxsmooth.recipes.trend.tuning import chosen_beta
+from jaxsmooth.recipes.trend.result import Rows, Trend, knots_of
+from jaxsmooth.recipes.trend.tuning import Choice, chosen_beta
 from jaxsmooth.smoothing import smooth
 from jaxsmooth.solvers.options import Solver
-
-
-@pytree
-class Trend:
-    """What `trend_filter` returns. `numpy.asarray` of it is the trend.
-
-    For several columns, `beta` is `(P,)`, and `knots`, `model` and `solution` hold one for each.
-
-    Attributes:
-        trend: shaped like the data; a pandas Series or DataFrame if they were.
-        beta: the weight given, or the one that was chosen.
-        model: the `Model`. Its state is the trend, then its differences up to `order`.
-        solution: the `Solution` of that model.
-        y, times: the data, and their times (the index, or 0 … N − 1, if none were given).
-    """
-
-    trend: Any
-    beta: Any
-    model: Any
-    solution: Any
-    y: Any
-    times: Any
-    order: int = static()
-
-    @property
-    def knots(self) -> Any:
-        """The positions at which the trend jumps (order 0), bends (order 1), and so on."""
-        if np.ndim(self.trend) == 2:
-            return [self._knots(self.solution[i]) for i in range(np.shape(self.trend)[1])]
-        return self._knots(self.solution)
-
-    @property
-    def converged(self) -> Any:
-        """Whether the solver converged; `(P,)` for several columns."""
-        return self.solution.converged
-
-    def _knots(self, solution: Any) -> np.ndarray:
-        return np.flatnonzero(np.asarray(solution.innovations)) + self.order // 2
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the data and the trend."""
-        return drawing.trend(self, ax)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.trend, dtype, copy=copy)
-
-    def __repr__(self) -> str:
-        text = f"Trend(shape={np.shape(self.trend)}, order={self.order}, beta={describe(self.beta)}"
-        if is_traced(self.solution) or np.ndim(self.trend) != 1:
-            return text + ")"
-        return f"{text}, knots={len(self.knots)}, converged={bool(self.converged)})"
+from jaxsmooth.solvers.solution import Solution
 
 
 def trend_filter(
-    y: Any,
+    y: Container,
     beta: Any = None,
     *,
     order: int = 1,
-    times: Any = None,
+    times: Container = None,
     robust: Any = False,
     timescale: int | None = None,
     solver: Solver | None = None,
@@ -87,19 +40,21 @@ def trend_filter(
     """The piecewise polynomial x that minimises ½‖y − x‖² + β ‖D x‖₁, with D of order `order` + 1.
 
     High orders are too stiff for float32, so it computes in float64 whatever JAX's setting, and
-    returns NumPy or pandas values. Under `jit` or `grad` it keeps the dtype, and needs a `beta`.
+    returns the data's own kind of container. Under `jit` or `grad` it keeps the dtype, and needs a
+    `beta`.
 
     Args:
         y: `(N,)`, or `(N, P)` for P separate series. NaN is missing, and is interpolated.
-        beta: larger values give fewer knots. `None` cross-validates it, or uses `timescale`.
+        beta: larger values give fewer knots. By default it is chosen for the least error, with
+            seasons and correlated noise left out of the trend.
         order: 0 for steps (total variation), 1 for straight lines, 2 or 3 for splines.
-        times: `(N,)` increasing numbers or dates, for uneven spacing; D then takes divided
-            differences. Dates are measured in their median spacing. An index is used only if
-            passed here.
+        times: `(N,)` numbers or dates, in any order and with ties; D then takes divided
+            differences. Dates are measured in their median spacing. By default, an index of dates
+            is used if it has holes or is out of order.
         robust: `True` replaces the squares by Huber's loss, at 1.345 times the estimated noise.
             Any penalty of the residuals, in the units of `y`, may be given instead.
         timescale: in place of `beta`, the number of points below which a feature counts as noise.
-            With neither, data that move like a random walk get 2∛N. 1 always cross-validates.
+            1 cross-validates β, and so follows seasons and whatever else can be predicted.
         solver: as for `smooth`.
         progress: whether tuning shows a bar; by default, in a terminal or notebook.
 
@@ -114,18 +69,27 @@ def trend_filter(
         raise ValueError(f"y must have shape (N,) or (N, P) with N ≥ 1, but has {data.shape}.")
     if timescale is not None and beta is not None:
         raise ValueError("Give either beta or timescale, which sets it, but not both.")
-    labels, spacing = _spacing(times, y, len(data))
+    robust = bool(robust) if isinstance(robust, np.bool_) else robust
+    labels, rows = _read_rows(y, times, len(data), int(order), robust)
+    settings, ranked = rows.settings, rows.ranked
     traced = is_traced((data, beta, robust, solver))
     if traced and (beta is None or robust is True or data.ndim == 2):
         raise ValueError(
             "Under jit, vmap or grad, give trend_filter one series, a beta, "
             "and any robust loss as a penalty."
         )
-    columns = [data] if traced else list(np.asarray(data, float).reshape(len(data), -1).T)
-    if not traced and (fewest := min(int(np.sum(~np.isnan(c))) for c in columns)) <= order:
+    if traced:
+        columns = [data if settings.times is None else data[ranked]]
+    else:
+        columns = list(np.asarray(data, float).reshape(len(data), -1)[ranked].T)
+    if not traced and (fewest := min(_observed_times(c, settings) for c in columns)) <= order:
         raise ValueError(
-            f"A trend of order {order} needs {order + 1} observed values, but y, of shape "
-            f"{data.shape}, has {fewest} in a column. Time is the leading axis."
+            f"A trend of order {order} needs {order + 1} observed values at different times, but "
+            f"y, of shape {data.shape}, has {fewest} in a column. Time is the leading axis."
+        )
+    if not traced and np.isinf(data).any():
+        raise ValueError(
+            f"y is infinite at row {np.argwhere(np.isinf(data))[0, 0]}; use NaN for a gap."
         )
     if data.ndim == 2 and times is None and data.shape[1] >= max(50, 10 * len(data)):
         warnings.warn(
@@ -140,48 +104,91 @@ def trend_filter(
         )
 
     with contextlib.nullcontext() if traced else jax.enable_x64(True):
-        settings = Settings(int(order), spacing, robust)
         if beta is None:
-            weights = [chosen_beta(c, settings, timescale, solver, progress) for c in columns]
+            choices = [chosen_beta(c, settings, timescale, solver, progress) for c in columns]
         else:
-            weights = [beta[i] if np.ndim(beta) else beta for i in range(len(columns))]
-        models = [trend_model(c, w, settings) for c, w in zip(columns, weights, strict=True)]
+            each = beta if not np.ndim(beta) else as_array(beta, "beta")
+            choices = [Choice(each[i] if np.ndim(each) else each) for i in range(len(columns))]
+        models = [trend_model(c, w.beta, settings) for c, w in zip(columns, choices, strict=True)]
         if data.ndim == 1:
             model, solution = models[0], smooth(models[0], columns[0], solver)
             model, solution = (model, solution) if traced else jax.device_get((model, solution))
             trend, chosen = solution.states[:, 0], model.dynamics.penalty.beta
         else:
-            model, solution = (
-                jax.device_get(models),
-                smooth_batch(models, columns, solver, progress=progress),
-            )
+            model = jax.device_get(models)
+            solution = smooth_batch(models, columns, solver, progress=progress)
             trend = np.asarray(solution.states)[:, :, 0].T
             chosen = np.array([m.dynamics.penalty.beta for m in model])
-    if not traced:
-        trend = labels_of(y).wrap(trend.astype(data.dtype if data.dtype.kind == "f" else float))
-        chosen = chosen if data.ndim == 2 else float(chosen)
+    trend = trend if settings.times is None else trend[np.argsort(ranked)]
+    if traced:
+        return Trend(
+            trend, chosen, model, solution, data, jnp.arange(len(data)), int(order), (), (), rows
+        )
+
+    names = rows.labels.columns if rows.labels.columns is not None else range(len(columns))
+    found = [
+        doubt and (doubt if data.ndim == 1 else f"Column {name!r}: {doubt}")
+        for i, (name, column) in enumerate(zip(names, columns, strict=True))
+        for doubt in _doubts(
+            column, solution if data.ndim == 1 else solution[i], rows, beta is None
+        )
+    ]
     return Trend(
-        trend,
-        chosen,
+        rows.labels.wrap(trend.astype(data.dtype if data.dtype.kind == "f" else float)),
+        chosen if data.ndim == 2 else float(chosen),
         model,
         solution,
         data,
-        jnp.arange(len(data)) if traced else labels,
+        labels,
         int(order),
+        tuple(choice.periods for choice in choices) if data.ndim == 2 else choices[0].periods,
+        doubts.voice("trend_filter", found),
+        rows,
     )
 
 
-def _spacing(times: Any, y: Any, length: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """The times to label the result with, and as floats if they were given."""
+def _read_rows(
+    y: Container, times: Container, length: int, order: int, robust: Any
+) -> tuple[np.ndarray, Rows]:
+    """The times to label the result with, and all else that is known of the rows."""
+    labels, values = labels_of(y), None
     if times is None:
-        index = labels_of(y).index
-        return np.asarray(range(length) if index is None else index), None
-    labels, values, origin, *_ = read_times(times, "times")
-    if len(values) != length:
-        raise ValueError(f"times has {len(values)} entries, but y has {length} steps.")
-    steps = np.diff(values)
-    if np.any(steps <= 0):
-        raise ValueError(
-            f"times must increase, but do not at index {int(np.argmax(steps <= 0)) + 1}."
-        )
-    return labels, values / np.median(steps) if origin is not None and length > 1 else values
+        shown = np.asarray(range(length) if labels.index is None else labels.index)
+        dated, dates = labels, labels.dates()
+        if dates is not None and not (calendar := calendar_of(dates)).is_even:
+            values = calendar.positions
+        elif dates is None and (message := misread_rows(y, "y")):
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        clock = shown if dates is None else dates.local
+    else:
+        read = read_times(times, "times")
+        if len(read.values) != length:
+            raise ValueError(f"times has {len(read.values)} entries, but y has {length} steps.")
+        shown, clock, values, dated = read.labels, read.local, read.values, labels.at(read, times)
+        if read.origin is not None and len(steps := np.diff(np.unique(values))):
+            values = values / np.median(steps)
+    ranked = np.arange(length) if values is None else np.argsort(values, kind="stable")
+    settings = Settings(order, None if values is None else values[ranked], robust)
+    return shown, Rows(settings, ranked, labels, dated, clock)
+
+
+def _observed_times(y: np.ndarray, settings: Settings) -> int:
+    seen = ~np.isnan(y)
+    return int(np.sum(seen)) if settings.times is None else len(np.unique(settings.times[seen]))
+
+
+def _doubts(y: np.ndarray, solution: Solution, rows: Rows, chosen: bool) -> Iterator[str | None]:
+    seen = ~np.isnan(y)
+    y, trend = y[seen], np.asarray(solution.states)[seen, 0]
+    remedy = "Raise beta or timescale, or leave both out."
+    yield doubts.many_knots(len(knots_of(solution, rows)), len(y), remedy)
+    if chosen and rows.settings.robust is False and len(y) >= 20:
+
+        def spikes(x: np.ndarray) -> np.ndarray:
+            return np.abs(
+                x[2:-2] - np.median(np.lib.stride_tricks.sliding_window_view(x, 5), axis=1)
+            )
+
+        far = spikes(y) > 8 * max(noise_level(y), np.quantile(np.abs(np.diff(y)), 0.8) / 2)
+        if followed := np.sum(far & (spikes(trend) > spikes(y) / 4)):
+            yield f"The trend leaps to {followed} lone values. For outliers, pass robust=True."
