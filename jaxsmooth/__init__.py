@@ -18,6 +18,7 @@ from jaxsmooth.posterior.bands import Uncertainty, uncertainty
 from jaxsmooth.posterior.filtering import Filtered, mixed_filter
 from jaxsmooth.posterior.forecasting import Forecast, forecast
 from jaxsmooth.posterior.simulation import simulate
+from jaxsmooth.recipes.decomposition.recipe import Decomposition, decompose
 from jaxsmooth.recipes.doubts import FitWarning
 from jaxsmooth.recipes.learning.recipe import LearningCurve, learning_curve
 from jaxsmooth.recipes.spectrogram.recipe import Spectrogram, spectrogram
@@ -35,6 +36,7 @@ __all__ = [
     "ADMM",
     "BatchSolution",
     "ConvergenceWarning",
+    "Decomposition",
     "Dynamics",
     "Filtered",
     "FitWarning",
@@ -59,6 +61,7 @@ __all__ = [
     "Uncertainty",
     "components",
     "compose",
+    "decompose",
     "fit",
     "forecast",
     "learning_curve",

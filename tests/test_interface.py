@@ -18,6 +18,7 @@ LAYERS = "core plot kalman penalties likelihoods model components solvers "
 LAYERS += "smoothing posterior online batch free tuning fitting recipes"
 # Users read these and never build them, so their constructors are not part of the interface.
 RESULTS = {
+    *("Decomposition", "OneStepErrors"),
     *("BatchSolution", "Filtered", "Fitted", "Forecast", "LearningCurve", "OnlineEstimate"),
     *("Solution", "Spectrogram", "Track", "Trend", "Tuned", "Uncertainty"),
 }

@@ -46,7 +46,7 @@ class Part:
         """If the states are the coefficients of regressors, their names; empty if they have none."""
         return None
 
-    def advance(self, x: Array) -> Array:
+    def advance(self, x: Numeric) -> Array:
         """T x, for `x` of shape `(size, C)`, in time proportional to its size. NumPy gives NumPy."""
         raise NotImplementedError
 

@@ -64,7 +64,7 @@ def check_apart(dynamics: Composite, observed: np.ndarray | None = None) -> None
         )
     effects = np.hstack([_effects(each, len(observed)) for each in flat])[observed]
     sizes = np.linalg.norm(effects, axis=0)
-    triangle = np.linalg.qr(effects / np.where(sizes > 0, sizes, 1), mode="r")
+    triangle = np.asarray(np.linalg.qr(effects / np.where(sizes > 0, sizes, 1), mode="r"))
     rounding = max([1e-10, *(4 * float(np.finfo(x.dtype).eps) for x in given)])
     if not np.any(dependent := np.abs(np.diagonal(triangle)) < rounding):
         return

@@ -194,7 +194,9 @@ def _problem(model: Model, state: OnlineState) -> Problem:
         problem = dataclasses.replace(problem, terms=tuple(terms))
     # Once step 0 has left the window, the arrival cost stands for its law.
     kept = (
-        dataclasses.replace(t, mask=t.mask & (state.taken <= length)) if t.name == START else t
+        dataclasses.replace(t, mask=t.masked((state.taken <= length).reshape(1, 1)) > 0)
+        if t.name == START
+        else t
         for t in problem.terms
     )
     return with_arrival(dataclasses.replace(problem, terms=tuple(kept)), state.arrival)

@@ -1,0 +1,1 @@
+"""A robust trend, seasons and a residual."""
