@@ -11,7 +11,8 @@ from jaxsmooth.batch.result import BatchSolution
 from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.components.composing import compose, parts
 from jaxsmooth.core.markers import Free, PerStep
-from jaxsmooth.fitting.entry import Fitted, fit
+from jaxsmooth.fitting.entry import fit
+from jaxsmooth.fitting.result import Fitted
 from jaxsmooth.model.description import Dynamics, Model, Normal, StartFrom, StatePrior
 from jaxsmooth.online.fixed_lag import FixedLagSmoother, OnlineEstimate
 from jaxsmooth.posterior.bands import Uncertainty, uncertainty

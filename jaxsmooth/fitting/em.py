@@ -46,11 +46,10 @@ class Moments(NamedTuple):
 
 def maximise(search: Search, evidence: Evidence, max_steps: int) -> None:
     """Move `search`, whose objective is `evidence`, by steps of EM."""
-    search.measure()  # so that a value that EM takes to its limit is known to have mattered
-    expected = copy.copy(evidence)
+    expected, everyone = copy.copy(evidence), np.ones(len(search.x), bool)
     expected.loss, inner = _expected_loss, None
     for count in range(min(max_steps, _MOST_STEPS)):
-        expected.states = evidence.map(_moments, search.x, evidence.states)
+        expected.states = [found[0] for *_, found in evidence.map(_moments, search.x, everyone)]
         if inner is None:
             inner = Search(expected, search.x, search.is_log, search.resolution)
             if not np.all(np.isfinite(inner.value)):
@@ -58,16 +57,16 @@ def maximise(search: Search, evidence: Evidence, max_steps: int) -> None:
         else:
             inner.restart()
         if count & (count - 1) == 0:
-            inner.measure()
-        if not np.any(active := inner.gain() > _SLOW):
+            inner.prepare(everyone)
+        if not np.any(active := (gain := inner.newton()[1]) > _SLOW):
             return
-        inner.descend(active, 1e-6 * inner.gain(), 20)
+        inner.descend(active, 1e-6 * gain, 20)
         last, search.x = search.x, inner.x
         search.restart()
         if not np.all(np.isfinite(search.value)):
             search.x = last
             return search.restart()
-        search.steps += 1
+        search.steps, search.taken = search.steps + 1, search.taken + 1
         search.on_step(search)
 
 

@@ -1,51 +1,37 @@
 """`fit`: the `Free` values of a model, by maximum likelihood."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from jaxsmooth.batch.mapping import as_mesh
 from jaxsmooth.core.arguments import check_choice, check_count, check_positive
+from jaxsmooth.core.devices import default_device
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.fitting import em
-from jaxsmooth.fitting.diagnosis import diagnose, with_scale_fixed
-from jaxsmooth.fitting.objective import Evidence, Layout
-from jaxsmooth.fitting.search import Search
+from jaxsmooth.fitting.descent import Descent
+from jaxsmooth.fitting.diagnosis import Diagnosis, Symmetry, diagnose, symmetry
+from jaxsmooth.fitting.layout import Layout
+from jaxsmooth.fitting.objective import Evidence
+from jaxsmooth.fitting.result import Fitted, Later
+from jaxsmooth.fitting.search import FEW, Search
 from jaxsmooth.free.parameters import Parameters
-from jaxsmooth.free.result import SearchHistory, SearchResult
+from jaxsmooth.free.result import SearchHistory
 from jaxsmooth.free.trials import Trials
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model.description import Model
 from jaxsmooth.smoothing import ConvergenceWarning, check_options
 from jaxsmooth.solvers.solution import Status
 
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Fitted(SearchResult):
-    """The result of `fit`. With `per_trial`, `model` is a list and each array gains a leading axis.
-
-    Attributes:
-        model: the model with the learned values in place of its `Free`s.
-        values: those values by name, such as `"dynamics.noise_cov"`.
-        standard_errors: of each value, from the curvature of the log evidence. They are infinite
-            for a value that is unidentified or has gone to its limit.
-        log_evidence: the maximum, summed over the trials.
-        unidentified: the names of the values that the data cannot tell.
-        history: `loss`, which is −log evidence, and the values at each step.
-        converged, message: whether a maximum was found, and why the search stopped.
-    """
-
-    standard_errors: dict[str, Any]
-    log_evidence: float
-    unidentified: tuple[str, ...]
-
-    def _shown(self, name: str) -> str:
-        error = self.standard_errors[name]
-        return super()._shown(name) + ("" if np.ndim(error) else f" ± {error:.3g}")
+# The gain below which to stop, for results in float32 and for many values.
+_SINGLE_TOL, _MANY_TOL = 1e-5, 1e-4
+# A variance whose best value is zero stays large enough to cost this many times `tol`, so that the
+# fitted model is no stiffer than it need be.
+_ALLOWANCE = 30
 
 
 def fit(
@@ -66,7 +52,8 @@ def fit(
     The evidence is exact for a Gaussian model, Laplace's approximation for smooth likelihoods, and
     a variational lower bound for `L1`, `ElasticNet`, `GroupL2`, `Huber`, `Quantile` and `StudentT`.
     It warns if it finds no maximum, or if the data cannot identify some of the values. After
-    Ctrl-C it warns and returns the best values so far.
+    Ctrl-C it warns and returns the best values so far. It works in float64 whatever JAX's setting,
+    and returns values in the dtype of `y`.
 
     Args:
         model: a model, or a list with one for each trial, all with the same `Free`s.
@@ -77,7 +64,7 @@ def fit(
         per_trial: whether each trial gets its own values.
         max_steps: the most steps to take.
         tol: the gain in log evidence below which to stop; by default 1e-8, or 1e-5 in float32 or
-            with a bound.
+            with a bound, or 1e-4 with more than 24 values.
         observed, scan: as for `smooth`.
         devices: "all" or a list of JAX devices, among which to share the trials.
         progress: whether to show a bar; by default, in a terminal or notebook.
@@ -91,75 +78,111 @@ def fit(
     2.5
     """
     _check_settings(model, y, method, per_trial, max_steps, tol, scan)
-    trials = Trials.read(model, y, observed)
-    parameters = Parameters.of(trials.sample[0])
-    _check_free([field.name for field in parameters.fields])
-    count = sum(block.trials for block in trials.blocks) if per_trial else 1
-    layout = Layout.of(parameters, [parameters.start] * count, trials.survey.units)
-    layout, unscaled = with_scale_fixed(layout, trials.sample[0])
-    evidence = Evidence(trials.groups(), layout, scan, as_mesh(devices))
-
-    with progress_bar(None, "fit", "step", progress) as bar:
+    widest = jax.dtypes.canonicalize_dtype(float)
+    double = widest == np.float64 or default_device().platform in ("cpu", "gpu")
+    with jax.enable_x64(double), progress_bar(None, "fit", "step", progress) as bar:
+        trials = Trials.read(model, y, observed, widened=double)
+        dtype = min(trials.precision, widest)
+        parameters = Parameters.of(trials.sample[0])
+        _check_free([field.name for field in parameters.fields])
+        free = symmetry(parameters, trials.sample[0])
+        surveys = trials.surveys() if per_trial else [trials.survey]
+        layout, start = Layout.surveyed(parameters, surveys, free.held)
+        evidence = Evidence(trials.groups(), layout, scan, as_mesh(devices))
+        fine = max(evidence.resolution.tol, _SINGLE_TOL * (dtype != np.float64))
+        tol = tol or (fine if start.shape[1] <= FEW else _MANY_TOL)
         visited: list[tuple[float, np.ndarray]] = []
 
-        def record(search: Search) -> None:
+        def record(search: Descent) -> None:
             visited.append((float(search.value.sum()), search.x))
             bar.set_postfix(log_evidence=f"{-visited[-1][0]:.8g}", refresh=False)
             bar.update()
 
-        search = Search(evidence, layout.zeros(), layout.is_log, evidence.resolution, record)
-        _refuse_bad_start(search, evidence, trials)
-        record(search)
-        message = _run(search, evidence, method, max_steps, tol)
-
-    diagnosis = diagnose(search, layout)
-    unidentified = tuple(dict.fromkeys((*unscaled, *diagnosis.unidentified)))
-    if not (converged := bool(np.all(search.converged))):
-        warnings.warn(f"fit did not converge. {message}", ConvergenceWarning, stacklevel=2)
-    if diagnosis.at_limit:
-        message += f" It levels off in {', '.join(diagnosis.at_limit)}, taken to a limit."
-    if unidentified:
-        remark = (
-            f"The data cannot identify {', '.join(unidentified)}: other values fit as well. Fix one "
-            "of them; a state's scale and level need a fixed gain and offset, or fixed dynamics."
+        search = Search(
+            evidence, start, layout.is_log, evidence.resolution, record, _ALLOWANCE * fine
         )
-        warnings.warn(remark, ConvergenceWarning, stacklevel=2)
-        message += f" {remark}"
+        record(search)
+        message = _run(search, evidence, trials, method, max_steps, tol)
+        early = diagnose(search, layout, precise=False) if search.is_small else None
 
     def shown(stacked: dict[str, np.ndarray]) -> dict[str, Any]:
-        return {name: stacked[name] if per_trial else stacked[name][0] for name in layout.moving}
+        with np.errstate(over="ignore"):
+            each = {name: stacked[name].astype(dtype) for name in layout.moving}
+        return each if per_trial else {name: a[0] for name, a in each.items()}
 
-    course = [shown(layout.values(x)) for _, x in visited]
-    history = SearchHistory._of([loss for loss, _ in visited], course)
-    errors = shown(diagnosis.errors | {n: diagnosis.errors[n] + np.inf for n in unscaled})
-    fitted = trials.models(course[-1], list(course[-1]) if per_trial else ())
-    best = -visited[-1][0]
-    return Fitted(fitted, course[-1], history, converged, message, errors, best, unidentified)
+    def with_errors() -> Diagnosis:
+        with jax.enable_x64(double):
+            errors, unknown, at_limit = diagnose(search, layout, precise=True)
+        errors |= {name: errors[name] + np.inf for name in free.unscaled}
+        return Diagnosis(shown(errors), _joined(free.unscaled, unknown), at_limit)
+
+    losses, points = zip(*visited, strict=True)
+    course = [shown(layout.values(x)) for x in points]
+    if not (converged := bool(np.all(search.converged))):
+        warnings.warn(f"fit did not converge. {message}", ConvergenceWarning, stacklevel=2)
+    return Fitted(
+        trials.models(course[-1], list(course[-1]) if per_trial else ()),
+        course[-1],
+        SearchHistory._of(losses, course),
+        converged,
+        message + _remarks(early or Diagnosis({}, (), ()), free),
+        -losses[-1],
+        trials,
+        Later(with_errors),
+        early and _joined(free.unscaled, early.unidentified),
+    )
 
 
-def _run(search: Search, evidence: Evidence, method: str, max_steps: int, tol: float | None) -> str:
+def _run(
+    search: Search, evidence: Evidence, trials: Trials, method: str, max_steps: int, tol: float
+) -> str:
     """Search, and say why it ended."""
     try:
+        if not np.all(np.isfinite(search.value)):
+            search.try_origin()
+            _refuse_bad_start(search, evidence, trials)
         if method == "em":
             em.maximise(search, evidence, max_steps)
-        search.run(search.resolution.tol if tol is None else tol, max_steps)
+        search.run(tol, max_steps)
     except KeyboardInterrupt:
         search.converged[:] = False
         return "Interrupted; these are the best values so far."
-    evidence(search.x)
+    evidence(search.x, np.ones(len(search.x), bool))
     if np.any(imprecise := evidence.status == Status.IMPRECISE):
         search.converged &= ~(np.any(imprecise) if evidence.pooled else imprecise)
-        return f"The model may fit the data exactly. {Status.IMPRECISE.message}"
+        return "The model may fit the data exactly: their noise is lost in rounding."
     if np.all(search.converged):
         return "The log evidence is at a maximum."
     failed = np.flatnonzero(~search.converged).tolist()
     where = "" if evidence.pooled else f"In trials {failed}: "
-    if search.steps >= max_steps:
+    if np.any(search.taken[failed] >= max_steps):
         return f"{where}The log evidence was still rising at max_steps. Raise it."
     return (
         f"{where}No maximum was found. The evidence may have none, as when the model can fit the "
-        "data exactly; otherwise try other starting values, or float64."
+        "data exactly; otherwise try other starting values."
     )
+
+
+def _remarks(diagnosis: Diagnosis, free: Symmetry) -> str:
+    """What to add to the message. It warns of values that need not have been unidentified."""
+    remarks = ""
+    if diagnosis.at_limit:
+        remarks += f" It levels off in {', '.join(diagnosis.at_limit)}, taken to a limit."
+    if free.rotated:
+        remarks += " With free gains, the states may be rotated into others that fit as well."
+    unknown = _joined(free.unscaled, diagnosis.unidentified)
+    if mistaken := [name for name in unknown if name not in free.rotated]:
+        remark = (
+            f"The data cannot identify {', '.join(mistaken)}: other values fit as well. Fix one "
+            "of them; a state's scale and level need a fixed gain and offset, or fixed dynamics."
+        )
+        warnings.warn(remark, ConvergenceWarning, stacklevel=3)
+        remarks += f" {remark}"
+    return remarks
+
+
+def _joined(*names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(sum(names, ())))
 
 
 def _check_settings(

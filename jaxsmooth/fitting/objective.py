@@ -2,19 +2,22 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxsmooth.batch.mapping import Stacked, map_trials
+from jaxsmooth.batch.mapping import Stacked, map_trials, member
 from jaxsmooth.batch.trials import Group
 from jaxsmooth.core import compiling
-from jaxsmooth.fitting.search import COARSE, FINE, Resolution
+from jaxsmooth.core.devices import on_cpu
+from jaxsmooth.fitting.descent import COARSE, FINE, Resolution
+from jaxsmooth.fitting.layout import Layout
+from jaxsmooth.free.chunks import Chunks, chunk_size
 from jaxsmooth.free.parameters import Parameters, with_values
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
@@ -26,8 +29,11 @@ from jaxsmooth.posterior import laplace
 from jaxsmooth.posterior.constants import log_factorials
 from jaxsmooth.solvers.solution import Status
 
-# Trials are evaluated side by side until they hold about this many steps.
-_STEPS_AT_ONCE = 2**19
+# Trials are evaluated side by side until they hold about this many data. A CPU gains little from
+# more, and with values for each trial it is better spent on those that are still active.
+_ENTRIES_AT_ONCE = {"pooled": 2**15, "apart": 2**12, "accelerator": 2**22}
+# The scatter of so many trials' gradients estimates the curvature.
+_ENOUGH_TRIALS = 8
 
 Raw = dict[str, Array]
 
@@ -35,62 +41,12 @@ Raw = dict[str, Array]
 Loss = Callable[..., tuple[Array, tuple[Any, Array]]]
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """raw = `origin` + `unit` x in the entries that `moving` marks. Each of B problems has its x.
-
-    `origin` is `(B, ...)` by name, `moving` has each value's shape, and `unit` broadcasts to it.
-    """
-
-    parameters: Parameters
-    origin: dict[str, np.ndarray]
-    unit: dict[str, Any]
-    moving: dict[str, np.ndarray]
-
-    @classmethod
-    def of(cls, parameters: Parameters, starts: Sequence[Mapping[str, Any]], unit: Any) -> "Layout":
-        stacked = {f.name: np.stack([each[f.name] for each in starts]) for f in parameters.fields}
-        moving = {f.name: f.coordinates(stacked[f.name].shape[1:]) for f in parameters.fields}
-        origin = parameters.to_raw(stacked)
-        return cls(parameters, origin, jax.device_get(unit), moving)
-
-    @property
-    def names(self) -> list[str]:
-        """The name of the value that each coordinate belongs to."""
-        return [name for name, mask in self.moving.items() for _ in range(mask.sum())]
-
-    @property
-    def is_log(self) -> np.ndarray:
-        real = {field.name for field in self.parameters.fields if field.is_real}
-        return np.array([name not in real for name in self.names])
-
-    def zeros(self) -> np.ndarray:
-        return np.zeros((len(next(iter(self.origin.values()))), len(self.names)))
-
-    def raw(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """Raw values `(B, ...)` from x `(B, p)`, or any number of them if B is 1."""
-        raw, names = {}, np.array(self.names)
-        for name, mask in self.moving.items():
-            change = np.zeros((len(x), *mask.shape))
-            change[:, mask] = x[:, names == name]
-            raw[name] = (self.origin[name] + self.unit[name] * change).astype(
-                self.origin[name].dtype
-            )
-        return raw
-
-    def values(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        return self.parameters.to_values(self.raw(x))
-
-    def gradient(self, in_raw: Mapping[str, np.ndarray]) -> np.ndarray:
-        each = ((in_raw[name] * self.unit[name])[:, mask] for name, mask in self.moving.items())
-        return np.concatenate(list(each), axis=1, dtype=float)
-
-
 @dataclasses.dataclass
 class Evidence:
     """The objective of `Search`: one problem for all the trials, or one for each.
 
-    `states` are each group's warm starts. A `ridge` of one adds a standard normal prior on x.
+    `states` are each group's warm starts, on the host; NaN is none. A `ridge` of one adds a
+    standard normal prior on x.
     """
 
     groups: Sequence[Group]
@@ -100,56 +56,74 @@ class Evidence:
     ridge: float = 0.0
 
     def __post_init__(self) -> None:
-        if self.mesh is None:  # or else each step would send the data to the device again
-            self.groups = [
-                group._replace(model=jax.device_put(group.model), data=jax.device_put(group.data))
-                for group in self.groups
-            ]
         self.loss: Loss = negative_log_evidence
         self.trials = sum(len(group.indices) for group in self.groups)
-        self.pooled = len(self.layout.zeros()) == 1
-        start = self.layout.parameters.start
-        firsts = [_beginnings(start, group.model, group.data, group.steps) for group in self.groups]
-        self.states, self.constants = [first[0] for first in firsts], np.empty(self.trials)
-        for group, (_, constants) in zip(self.groups, firsts, strict=True):
-            self.constants[group.indices] = constants
-        self.status = np.zeros(self.trials, int)
-
-    @property
-    def resolution(self) -> Resolution:
+        self.pooled = len(self.layout.unit) == 1
+        kind = "accelerator" if not on_cpu() else "pooled" if self.pooled else "apart"
+        self.chunks, self.states = [], []
+        for group in self.groups:
+            fixed, count = (group.model, group.data, group.steps), len(group.indices)
+            size = chunk_size(group, _ENTRIES_AT_ONCE[kind], self.mesh)
+            self.chunks.append(Chunks(fixed, count, size, self.mesh))
+            self.states.append(_blank(self.layout.parameters.start, member(fixed, 0), count))
         double = next(iter(self.layout.origin.values())).dtype == np.float64
-        return FINE if double and not any(state.squares for state in self.states) else COARSE
+        exact = double and not any(state.squares for state in self.states)
+        self.resolution: Resolution = FINE if exact else COARSE
+        self.status, self.constants = np.zeros(self.trials, int), np.full(self.trials, np.nan)
+        self._gradients = np.zeros((self.trials, self.layout.unit.shape[1]))
+        self._pending: list[tuple[Any, np.ndarray, Any]] = []
 
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        results = self.map(_with_gradient(self.loss), x, self.states)
-        self._pending = [result[2] for result in results]
-        values, gradients = np.empty(self.trials), np.empty((self.trials, x.shape[1]))
-        for group, (value, gradient, _, status) in zip(self.groups, results, strict=True):
-            values[group.indices], self.status[group.indices] = value, status
-            gradients[group.indices] = self.layout.gradient(jax.device_get(gradient))
-        values += self.constants
-        values[~np.isin(self.status, (Status.CONVERGED, Status.IMPRECISE))] = np.inf
-        if self.pooled:
-            with np.errstate(invalid="ignore"):
+    def __call__(self, x: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = np.zeros(self.trials), np.zeros(self._gradients.shape)
+        first, self._pending = np.isnan(self.constants).any(), []
+        for index, rows, found in self.map(_with_gradient(self.loss), x, active, first):
+            (value, gradient, state, status), constants = found
+            trials = self.groups[index].indices[rows]
+            values[trials], self.status[trials] = value, status
+            gradients[trials] = self.layout.flat(gradient)
+            self.constants[trials] = constants if first else self.constants[trials]
+            self._pending.append((index, rows, state))
+        usable = (self.status == Status.CONVERGED) | (self.status == Status.IMPRECISE)
+        with np.errstate(all="ignore"):
+            values = np.where(usable, values + self.constants, np.inf)
+            gradients = self._gradients = gradients * self.layout.unit
+            if self.pooled:
                 values, gradients = values.sum(keepdims=True), gradients.sum(0, keepdims=True)
-        return values + self.ridge * np.sum(x * x, axis=1) / 2, gradients + self.ridge * x
+            return values + self.ridge * np.sum(x * x, axis=1) / 2, gradients + self.ridge * x
 
     def keep(self, accepted: np.ndarray) -> None:
-        if np.all(accepted):
-            self.states = self._pending
-        elif np.any(accepted):
-            each = zip(self.groups, self._pending, self.states, strict=True)
-            self.states = [_where(accepted[group.indices], new, old) for group, new, old in each]
+        accepted = np.broadcast_to(accepted, self.trials)
+        for index, rows, state in self._pending:
+            kept = accepted[self.groups[index].indices[rows]]
+            for old, new in zip(*map(jax.tree.leaves, (self.states[index], state)), strict=True):
+                old[rows[kept]] = new[kept]
 
-    def map(self, function: Callable[..., Any], x: np.ndarray, states: Sequence[Any]) -> list[Any]:
-        """For each group, the stacked results of a function with the arguments of a `Loss`."""
-        raw, results = self.layout.raw(x), []
-        for group, state in zip(self.groups, states, strict=True):
-            own = {n: a[0] if self.pooled else Stacked(a[group.indices]) for n, a in raw.items()}
-            arguments = (group.model, own, group.data, group.steps, Stacked(state))
-            chunk = max(1, _STEPS_AT_ONCE // group.length)
-            fields = self.layout.parameters.on(None)
-            results.append(_mapped(function, self.scan, chunk, self.mesh, fields, *arguments))
+    def stiffness(self) -> np.ndarray | None:
+        """The variance of the trials' gradients is their information (Berndt, Hall, Hall, Hausman)."""
+        if not self.pooled or self.trials < _ENOUGH_TRIALS:
+            return None
+        return self.trials * np.var(self._gradients, axis=0, keepdims=True) + 1
+
+    def map(
+        self, function: Callable[..., Any], x: np.ndarray, active: np.ndarray, first: bool = False
+    ) -> list[tuple[int, np.ndarray, Any]]:
+        """A function with the arguments of a `Loss`, on the trials of the `active` problems.
+
+        For each group that has any: its index, their rows in it, and the stacked results beside
+        the data's own constants, which are worked out only if `first`.
+        """
+        raw, active, results = self.layout.raw(x), np.broadcast_to(active, self.trials), []
+        fields = self.layout.parameters.on(None)
+        program = functools.partial(
+            _mapped, function, self.scan, self.mesh, fields, np.bool_(first)
+        )
+        for index, group in enumerate(self.groups):
+            if len(rows := np.flatnonzero(active[group.indices])):
+                own = {
+                    n: a[0] if self.pooled else Stacked(a[group.indices]) for n, a in raw.items()
+                }
+                found = self.chunks[index].map(program, (own, Stacked(self.states[index])), rows)
+                results.append((index, rows, found))
         return results
 
 
@@ -163,6 +137,8 @@ def negative_log_evidence(
 ) -> tuple[Array, tuple[laplace.Expansion, Array]]:
     model = build(raw)
     problem = lower(model, data, steps)
+    first = lax.stop_gradient(laplace.first_expansion(problem))
+    expansion = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), expansion, first)
     mode = laplace.find_mode(problem, expansion, scan)
     status = jnp.where(checks.is_valid(model, data), mode.status, int(Status.INVALID_INPUT))
     return -laplace.log_evidence(model, data, problem, mode, scan), (mode.expansion, status)
@@ -184,12 +160,13 @@ def first_expansion(
     return laplace.first_expansion(problem)
 
 
-@compiling.jit
-def _beginnings(*arguments: Any) -> tuple[laplace.Expansion, Array]:
-    def one(values: Raw, model: Model, data: dict[str, Data], steps: Array | None) -> Any:
-        return first_expansion(values, model, data, steps), log_factorials(model, data)
+_first_expansion = jax.jit(first_expansion)
 
-    return map_trials(one, *arguments)
+
+def _blank(values: Raw, trial: tuple[Model, dict[str, Data], Any], count: int) -> laplace.Expansion:
+    """Room for the warm starts of `count` trials. It refuses a model that has no evidence."""
+    shapes = _first_expansion.eval_shape(values, *trial)
+    return jax.tree.map(lambda s: np.full((count, *s.shape), np.nan, s.dtype), shapes)
 
 
 @functools.cache
@@ -201,18 +178,21 @@ def _with_gradient(loss: Loss) -> Callable[..., Any]:
     return evaluate
 
 
-@functools.partial(compiling.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(compiling.jit, static_argnums=(0, 1, 2), repeats=20)
 def _mapped(
-    function: Callable[..., Any], scan: Scan, chunk: int, mesh: Any, fields: Any, *arguments: Any
+    function: Callable[..., Any],
+    scan: Scan,
+    mesh: Mesh | None,
+    fields: Parameters,
+    first: Array,
+    fixed: Any,
+    changing: Any,
 ) -> Any:
-    def one(model: Model, *rest: Any) -> Any:
-        return function(fields.on(model).build, *rest, scan)
+    def one(
+        model: Model, data: dict[str, Data], steps: Any, raw: Raw, state: Any, first: Array
+    ) -> Any:
+        zero = jnp.zeros((), next(iter(raw.values())).dtype)
+        constant = lax.cond(first, lambda: log_factorials(model, data), lambda: zero)
+        return function(fields.on(model).build, raw, data, steps, state, scan), constant
 
-    return map_trials(one, *arguments, chunk=chunk, mesh=mesh)
-
-
-@compiling.jit
-def _where(which: Array, new: Any, old: Any) -> Any:
-    return jax.vmap(lambda w, *trees: jax.tree.map(functools.partial(jnp.where, w), *trees))(
-        which, new, old
-    )
+    return map_trials(one, *fixed, *changing, first, mesh=mesh)

@@ -1,205 +1,176 @@
-"""Quasi-Newton minimisation of B smooth problems side by side, driven from Python.
+"""Descents, and the tests that they ended at a minimum.
 
-Each call of the objective serves every problem, wherever it is in its own line search. So the
-objective is all that compiles, and it can keep warm starts, which optax's L-BFGS has no place for.
-BFGS runs between Hessians by finite differences. These decide convergence, since BFGS alone can
-mistake a plateau for the minimum, and they also give standard errors.
+A descent can mistake a plateau or a saddle for the minimum, and a variance can trade places with
+another. With a few values, a Hessian decides convergence, and the profile of each poorly known
+scale is walked in search of a better basin. With many, a Hessian would cost more than the search.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
-_LONGEST_LOG_STEP = 3.0
-_LEAPS = (3.0, 7.0, 12.0, 20.0)
-_NEGLIGIBLE = 0.01  # nats
+from jaxsmooth.fitting.curvature import Dense, Limited
+from jaxsmooth.fitting.descent import FINE, Descent
+from jaxsmooth.fitting.profiles import rivals
+
+FEW = 24
+NEGLIGIBLE = 0.01  # nats
 _MOST_ROUNDS = 30
-
-
-class Objective(Protocol):
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values `(B,)`, in nats, and gradients `(B, p)` at the points `(B, p)`."""
-
-    def keep(self, accepted: np.ndarray) -> None:
-        """Told which of the last points were accepted."""
-
-
-class Resolution(NamedTuple):
-    """How finely an objective can be read.
-
-    Attributes:
-        rounding: the relative error of a value.
-        tol: the default for the gain, in nats, below which to stop.
-        probe: the step of finite differences, in standard errors.
-        faint: a curvature, in units of x, too small to tell from zero.
-        collinear: an eigenvalue of the Hessian with unit diagonal too small to tell from zero.
-    """
-
-    rounding: float
-    tol: float
-    probe: float
-    faint: float
-    collinear: float
-
-
-FINE = Resolution(1e-12, 1e-8, 0.01, 1e-7, 1e-5)
-COARSE = Resolution(1e-5, 1e-5, 0.2, 1e-3, 1e-3)
+_STRETCH = 10  # with many values, convergence is judged by the gain over so many steps
 
 
 @dataclasses.dataclass
-class Search:
-    """The state of the minimisations. x is scaled so that a change of 1 is a modest one.
-
-    `is_log` marks the coordinates in which the objective may level off towards infinity.
-    `on_step` is called after each step.
-    """
-
-    objective: Objective
-    x: np.ndarray
-    is_log: np.ndarray
-    resolution: Resolution
-    on_step: Callable[["Search"], None] = lambda search: None
+class Search(Descent):
+    """With an `allowance`, x = 0 must be a sensible point, from which limits count as far."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         count, size = self.x.shape
-        self.steps, self.converged = 0, np.zeros(count, bool)
-        self.hessian = self.inverse = np.zeros((count, size, size))
-        self.ever_curved = np.zeros((count, size), bool)
+        self.converged, self.is_small = np.zeros(count, bool), size <= FEW
+        self.hessian = np.zeros((count, size, size) if self.is_small else (count, 0, 0))
         self.probes = np.full((count, size), self.resolution.probe / 20)
         self.restart()
 
-    def restart(self) -> None:
-        """Evaluate the current point afresh."""
-        self.value, self.gradient = self._evaluate(self.x)
-        self.objective.keep(np.isfinite(self.value))
-
     def run(self, tol: float, max_steps: int) -> None:
-        """Minimise until a Newton step would gain less than `tol`, or rounding stops progress."""
-        stuck = ~np.isfinite(self.value)
+        """Minimise until no step would gain `tol`, or rounding stops progress."""
+        if self.allowance and self.steps < max_steps:
+            self.try_origin()
+        active = np.isfinite(self.value)
         for _ in range(_MOST_ROUNDS):
-            self.measure()
-            self.converged = np.isfinite(self.value) & (
-                self.gain() <= np.where(stuck, max(tol, _NEGLIGIBLE), tol)
-            )
-            if self.steps >= max_steps:
+            (self._settle if self.is_small else self._settle_many)(active, tol, max_steps)
+            active &= (self.taken < max_steps) & bool(self.allowance)
+            active = self._challenge(active, tol) if self.is_small else self._unpark(active)
+            self.converged &= ~active
+            if not np.any(active):
                 return
-            if np.all(self.converged | stuck):
-                if not np.any(moved := self._leap(~self.converged & np.isfinite(self.value))):
-                    return
-                stuck &= ~moved
-            else:
-                before, active = self.value, ~self.converged & ~stuck
-                self.descend(
-                    active, tol / 100, min(max_steps - self.steps, 30 + 5 * self.x.shape[1])
-                )
-                stuck |= active & ~(self.value < before - np.maximum(tol / 2, self._noise() / 10))
-            self.converged[:] = False
 
-    def gain(self) -> np.ndarray:
-        """What a step to the minimum of the quadratic model would gain."""
-        return np.einsum("bi,bij,bj->b", self.gradient, self.inverse, self.gradient) / 2
+    def try_origin(self) -> None:
+        """Move to x = 0 where that is better."""
+        self._try(np.any(self.x, axis=1), np.zeros(self.x.shape), 0.0)
+
+    def prepare(self, active: np.ndarray) -> None:
+        """Start the curvature afresh."""
+        if self.is_small:
+            self.measure(active)
+        else:
+            self.curvature = Limited(self.gradient, self.objective.stiffness())
+
+    def measure(self, active: np.ndarray, *, precise: bool = False) -> None:
+        """The Hessian by differences of gradients, and a positive definite stand-in for its inverse."""
+        count, size = self.x.shape
+        central, columns = precise or self.resolution is not FINE, []
+        for unit in np.eye(size):
+            shift = self.probes * unit
+            up, above = self.evaluate(self.x + shift, active)
+            down, below = self.evaluate(self.x - shift, active) if central else (up, self.gradient)
+            column = (above - below) / ((1 + central) * shift.sum(1, keepdims=True))
+            columns.append(np.where(np.isfinite(up + down)[:, None], column, unit))
+        hessian = np.stack(columns, axis=1)
+        old = self.hessian if self.hessian.size else np.eye(size)
+        self.hessian = np.where(active[:, None, None], (hessian + hessian.mT) / 2, old)
+        curvatures = np.abs(self.curvatures())
+        self.mattered |= curvatures > 10 * self.resolution.faint
+        flat = np.maximum(np.abs(self.gradient), curvatures / 3) <= 3 * self.allowance
+        self.parked = np.where(active[:, None], self.is_log & flat, self.parked)
+        self.curvature = Dense(count, size)
+        self.curvature.inverse = self.inverse(self.parked)
+        self.probes = np.minimum(self.resolution.probe / self._scales(), self.resolution.probe)
 
     def curvatures(self) -> np.ndarray:
         return np.diagonal(self.hessian, axis1=1, axis2=2)
 
-    def measure(self) -> None:
-        """Find the Hessian by central differences, and a positive definite stand-in for its inverse."""
-        columns = []
-        for unit in np.eye(self.x.shape[1]):
-            shift = self.probes * unit
-            (up, above), (down, below) = (self._evaluate(self.x + s) for s in (shift, -shift))
-            column = (above - below) / (2 * shift.sum(1, keepdims=True))
-            columns.append(np.where(np.isfinite(up + down)[:, None], column, unit))
-        hessian = np.stack(columns, axis=1)
-        self.hessian = (hessian + hessian.mT) / 2
-        self.ever_curved |= np.abs(self.curvatures()) > 10 * self.resolution.faint
-        values, vectors = self._spectrum()
+    def inverse(self, held: np.ndarray) -> np.ndarray:
+        """A positive definite inverse of the Hessian in the coordinates that are not `held`."""
+        values, vectors = self._spectrum(held)
+        vectors = vectors * ~held[:, :, None]
         floored = np.maximum(np.abs(values), self.resolution.collinear)
-        self.inverse = (vectors / floored[:, None]) @ vectors.mT
-        self.probes = np.minimum(self.resolution.probe / self._scales(), self.resolution.probe)
+        return (vectors / floored[:, None]) @ vectors.mT
 
-    def descend(self, active: np.ndarray, tol: np.ndarray | float, max_steps: int) -> None:
-        """BFGS with backtracking on the `active` problems."""
-        length, radius = np.ones(len(self.x)), np.full(len(self.x), 10.0)
-        last = self.steps + max_steps
-        while self.steps < last and np.any(
-            active := active & (self.gain() > tol) & (length > 1e-4)
-        ):
-            step = -np.einsum("bij,bj->bi", self.inverse, self.gradient)
-            limits = np.where(self.is_log, _LONGEST_LOG_STEP, radius[:, None])
-            excess = np.maximum(np.max(np.abs(step) / limits, axis=1), 1)
-            step *= (active * length / excess)[:, None]
-            value, gradient = self._evaluate(self.x + step)
-            slope, later = (np.sum(g * step, axis=1) for g in (self.gradient, gradient))
-            # Where rounding hides the fall in value, a fall in slope shows it (Hager and Zhang).
-            flatter = (value <= self.value + self._noise()) & (np.abs(later) <= -0.9 * slope)
-            accepted = active & ((value <= self.value + 1e-4 * slope) | flatter)
-            self._update_inverse(accepted, step, gradient - self.gradient)
-            radius *= np.where(accepted & (excess > 1) & (length == 1), 4, 1)
-            length = np.where(accepted, 1, np.where(active, length / 4, length))
-            self._move(accepted, self.x + step, value, gradient)
+    def _settle(self, active: np.ndarray, tol: float, max_steps: int) -> None:
+        """Descend until a fresh Hessian agrees."""
+        stuck = np.zeros(len(self.x), bool)
+        for _ in range(_MOST_ROUNDS):
+            self.measure(active)
+            enough = np.where(stuck, max(tol, NEGLIGIBLE), tol)
+            done = active & (self.newton()[1] <= enough)
+            left = self._leave_saddle(done & (self.taken < max_steps))
+            self.converged = np.where(active, done & ~left, self.converged)
+            active = active & (left | ~done & ~stuck) & (self.taken < max_steps)
+            if not np.any(active):
+                return
+            before, room = self.value, max_steps - self.taken[active].max()
+            self.descend(active & ~left, tol / 30, min(room, 30 + 5 * self.x.shape[1]))
+            stuck = ~left & ~(self.value < before - np.maximum(tol / 2, self.noise(before) / 10))
 
-    def _update_inverse(self, accepted: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
-        curvature = np.sum(step * change, axis=1)[:, None, None]
-        convex = curvature > 0
-        scaled = step[:, :, None] / np.where(convex, curvature, 1)
-        turn = np.eye(step.shape[1]) - scaled * change[:, None, :]
-        updated = turn @ self.inverse @ turn.mT + scaled * step[:, None, :]
-        updated = np.where(convex, updated, 2 * self.inverse)
-        self.inverse = np.where(accepted[:, None, None], updated, self.inverse)
+    def _settle_many(self, active: np.ndarray, tol: float, max_steps: int) -> None:
+        """Descend until a stretch of steps gains next to nothing."""
+        # Equal columns of a matrix would stay equal, and a matrix of zeros would stay zero.
+        nudge = np.random.default_rng(0).normal(0, 0.01, self.x.shape[1]) * ~self.is_log
+        self._try(active & (self.taken < max_steps), self.x + nudge, -np.inf)
+        self.prepare(active)
+        while np.any(active := active & (self.taken < max_steps)):
+            before = self.value
+            self.descend(active, tol / 1e3, min(_STRETCH, max_steps - self.taken[active].max()))
+            stalled = active & (self.value >= before - _STRETCH * tol) & (self.taken < max_steps)
+            self.converged |= stalled & (self.newton()[1] <= max(tol, NEGLIGIBLE))
+            active = active & ~stalled
 
-    def _leap(self, lost: np.ndarray) -> np.ndarray:
-        """Try points far along each plateau and down from a saddle, and say which problems moved."""
-        level = self.is_log & ((self.curvatures() < self.resolution.faint) | lost[:, None])
-        shifts = [
-            sign * leap * level * unit
-            for unit in np.eye(len(self.is_log))[np.any(level, axis=0)]
-            for leap in _LEAPS
-            for sign in (1, -1)
-        ]
-        values, vectors = self._spectrum()
-        if np.any(saddle := values[:, :1] < -10 * self.resolution.collinear):
-            down = vectors[:, :, 0] / np.maximum(np.max(np.abs(vectors[:, :, 0]), 1), 1)[:, None]
-            shifts += [saddle * down, saddle * -down]
-        moved, origin = np.zeros(len(self.x), bool), self.x
-        for shift in shifts:
-            value, gradient = self._evaluate(origin + shift)
-            better = value < self.value - np.maximum(_NEGLIGIBLE / 10, self._noise())
-            self._move(better, origin + shift, value, gradient)
-            moved |= better
+    def _try(self, active: np.ndarray, x: np.ndarray, least: float) -> np.ndarray:
+        """Move to `x` where that gains more than `least`, and say where."""
+        if not np.any(active):
+            return active
+        value, gradient = self.evaluate(x, active)
+        with np.errstate(invalid="ignore"):
+            better = np.isfinite(value) & (self.value - value > least)
+        self.move(better, x, value, gradient)
+        return better
+
+    def _leave_saddle(self, active: np.ndarray) -> np.ndarray:
+        values, vectors = self._spectrum(self.parked)
+        saddle, down = active & (values[:, 0] < -10 * self.resolution.collinear), vectors[:, :, 0]
+        down = down / np.maximum(np.max(np.abs(down), axis=1, keepdims=True), 1)
+        moved = np.zeros(len(self.x), bool)
+        for length in (1, -1, 0.2, -0.2):
+            moved |= self._try(saddle & ~moved, self.x + length * down, NEGLIGIBLE / 100)
         return moved
 
-    def _move(self, which: np.ndarray, x: np.ndarray, value: np.ndarray, slope: np.ndarray) -> None:
-        if np.any(which):
-            self.objective.keep(which)
-            self.x, self.value = (
-                np.where(which[:, None], x, self.x),
-                np.where(which, value, self.value),
+    def _challenge(self, active: np.ndarray, tol: float) -> np.ndarray:
+        """Descend from each point that may lie in a better basin, and say which problems moved."""
+        moved, best, value = np.zeros(len(self.x), bool), self.x, self.value
+        for which, x in rivals(self, active):
+            rival = Descent(self.objective, x, self.is_log, self.resolution)
+            rival.allowance, rival.curvature = self.allowance, Dense(*x.shape)
+            rival.restart(which)
+            # What was at its limit has left it, so its curvature there says nothing.
+            rival.curvature.inverse = self.inverse(self.parked)
+            rival.curvature.detach(self.parked, np.abs(rival.gradient) + 0.2)
+            rival.descend(which & np.isfinite(rival.value), max(tol, 1e-4), 20 + 3 * x.shape[1])
+            better = rival.value < value - np.maximum(NEGLIGIBLE / 10, self.noise(value))
+            best, value = (
+                np.where(better[:, None], rival.x, best),
+                np.where(better, rival.value, value),
             )
-            self.gradient = np.where(which[:, None], slope, self.gradient)
-            self.steps += 1
-            self.on_step(self)
+            moved |= better
+        return self._try(moved, best, 0.0)
 
-    def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient = self.objective(x)
-        finite = np.isfinite(value) & np.all(np.isfinite(gradient), axis=1)
-        return np.where(finite, value, np.inf), np.where(finite[:, None], gradient, 0)
-
-    def _noise(self) -> np.ndarray:
-        size = np.abs(np.where(np.isfinite(self.value), self.value, 0))
-        return self.resolution.rounding * (size + 100)
+    def _unpark(self, active: np.ndarray) -> np.ndarray:
+        """Bring back, all at once, the scales that are near a limit and would gain by leaving it."""
+        slope = np.abs(self.gradient)
+        lost = self.is_log & (self.gradient * self.x > 0) & (slope < 0.05) & (np.abs(self.x) > 3)
+        distance = np.minimum(np.log(0.1 / np.maximum(slope, 1e-300)), np.abs(self.x))
+        x = self.x - np.where(lost, np.sign(self.x) * distance, 0)
+        moved = self._try(active & np.any(lost, axis=1), x, NEGLIGIBLE)
+        self.parked &= ~(lost & moved[:, None])
+        return moved
 
     def _scales(self) -> np.ndarray:
         return np.sqrt(np.maximum(np.abs(self.curvatures()), self.resolution.faint / 10))
 
-    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+    def _spectrum(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues of the Hessian with unit diagonal, and its eigenvectors in units of x."""
         scales = self._scales()[:, :, None]
-        unit = self.hessian / scales / scales.mT
-        np.einsum("bii->bi", unit)[...] = np.where(
-            self.curvatures() < -self.resolution.faint, -1, 1
-        )
+        unit = np.where(held[:, None] | held[:, :, None], 0, self.hessian / scales / scales.mT)
+        concave = ~held & (self.curvatures() < -self.resolution.faint)
+        np.einsum("bii->bi", unit)[...] = np.where(concave, -1, 1)
         values, vectors = np.linalg.eigh(unit)
         return values, vectors / scales

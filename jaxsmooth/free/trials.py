@@ -42,11 +42,13 @@ class Trials:
     many: bool
     shared: bool
     sample: tuple[Model, dict[str, np.ndarray]]
-    given: Model  # the sample's model, as the user wrote it
+    given: list[Block]  # with the models as the user wrote them
     survey: Survey  # of the sample
+    precision: np.dtype  # of the data as they came
 
     @classmethod
-    def read(cls, model: Any, y: Any, observed: Any) -> "Trials":
+    def read(cls, model: Any, y: Any, observed: Any, *, widened: bool = False) -> "Trials":
+        """If `widened`, data in float32 become float64, which must be switched on."""
         if is_traced((model, y, observed)):
             raise TypeError(
                 "tune and fit run their steps from Python, so they cannot be called under jit, grad "
@@ -58,12 +60,15 @@ class Trials:
         else:
             series = prepare(model, y, observed)
             blocks = [Block(0, model, {name: np.asarray(a)[None] for name, a in series.items()})]
+        precision = working_dtype(blocks[0].series)
+        if widened:
+            blocks = [b._replace(series=cast(b.series, np.dtype(float))) for b in blocks]
         given, series = _fullest(blocks)
         found = survey(given, series)
         started = with_values(given, found.starts, free=True)
         if not many:
             warn_if_transposed(without_free(started), series, stacklevel=4)
-        trials = cls(blocks, many, shared, (started, series), given, found)
+        trials = cls(blocks, many, shared, (started, series), blocks, found, precision)
         return trials._with_starts(free_fields(given))
 
     def _with_starts(self, given: list[Any]) -> "Trials":
@@ -91,6 +96,15 @@ class Trials:
         for block in self.blocks:
             for row in range(block.trials):
                 yield block.model, {name: y[row] for name, y in block.series.items()}
+
+    def surveys(self) -> list[Survey]:
+        """One for each trial."""
+        return [
+            survey(model, {name: y[row] for name, y in block.series.items()})
+            for block in self.given
+            for model in [cast(block.model, self.dtype)]
+            for row in range(block.trials)
+        ]
 
     def groups(self, *, padded: bool = True) -> list[Group]:
         if padded:

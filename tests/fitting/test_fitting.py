@@ -15,7 +15,8 @@ import jaxsmooth as js
 from benchmarks import study_learning
 from benchmarks.learning_models import BINS, coleman_model
 from jaxsmooth import Free, fit, likelihoods, penalties, simulate, uncertainty
-from jaxsmooth.fitting.search import FINE, Search
+from jaxsmooth.fitting.descent import FINE
+from jaxsmooth.fitting.search import Search
 
 NILE = np.asarray(nile.load().data["volume"])
 Q, R = "dynamics.noise_cov", "likelihood.cov"
@@ -166,7 +167,7 @@ def test_bad_input_is_named():
 
 def test_the_search_solves_each_of_several_problems():
     class Rosenbrock:
-        def __call__(self, x):
+        def __call__(self, x, active):
             return optimize.rosen(x.T), optimize.rosen_der(x.T).T
 
         def keep(self, accepted):

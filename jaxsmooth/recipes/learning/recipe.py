@@ -18,7 +18,8 @@ from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_choice, check_count, check_positive
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.fitting.entry import fit
-from jaxsmooth.fitting.objective import Evidence, Layout, first_expansion
+from jaxsmooth.fitting.layout import Layout
+from jaxsmooth.fitting.objective import Evidence, first_expansion
 from jaxsmooth.fitting.search import Search
 from jaxsmooth.free.parameters import Parameters, free_fields, with_values
 from jaxsmooth.likelihoods import Bernoulli, PointProcess
