@@ -18,6 +18,7 @@ from jaxsmooth.online.fixed_lag import FixedLagSmoother, OnlineEstimate
 from jaxsmooth.posterior.bands import Uncertainty, uncertainty
 from jaxsmooth.posterior.filtering import Filtered, mixed_filter
 from jaxsmooth.posterior.forecasting import Forecast, forecast
+from jaxsmooth.posterior.one_step import OneStepErrors, one_step_errors
 from jaxsmooth.posterior.simulation import simulate
 from jaxsmooth.recipes.decomposition.recipe import Decomposition, decompose
 from jaxsmooth.recipes.doubts import FitWarning
@@ -49,6 +50,7 @@ __all__ = [
     "LearningCurve",
     "Model",
     "Normal",
+    "OneStepErrors",
     "OnlineEstimate",
     "PerStep",
     "Solution",
@@ -68,6 +70,7 @@ __all__ = [
     "learning_curve",
     "likelihoods",
     "mixed_filter",
+    "one_step_errors",
     "parts",
     "penalties",
     "plot",

@@ -14,12 +14,18 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxsmooth.core import linalg
+from jaxsmooth.core.devices import on_cpu
 from jaxsmooth.core.linalg import einsum
 from jaxsmooth.core.markers import as_operator, as_rows, step_shape
+from jaxsmooth.kalman import Chain, Path, Scan
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.composite import Composite, side_by_side
 from jaxsmooth.model.description import Model
 from jaxsmooth.penalties.densities import LOG_TWO_PI
+
+_LONG = 24
+
+Moments = tuple[Array, Array]
 
 
 class Measurements(NamedTuple):
@@ -39,6 +45,7 @@ class Pass(NamedTuple):
         variances: `(N, P)`, theirs given δ; one where nothing is observed.
         gains: `(N, P, K)`, by which each error moves the state.
         mean, cov: `(K, 1 + D)` and `(K, K)`: the state after the last step, given δ.
+        states: `(N, K)`, smoothed, if the pass was given the pulls on them.
     """
 
     errors: Array
@@ -46,13 +53,26 @@ class Pass(NamedTuple):
     gains: Array
     mean: Array
     cov: Array
+    states: Array
 
 
-def applies(model: Model) -> bool:
-    """Whether `model` is from parts and Gaussian, with independent channels and no priors."""
+def saves_time(model: Model, scan: Scan) -> bool:
+    """Whether this filter finds the evidence sooner than the smoother does."""
+    looped = scan == "sequential" or (scan == "auto" and on_cpu())
+    return saves_memory(model, scan) or (looped and _applies(model, linalg.SMALL))
+
+
+def saves_memory(model: Model, scan: Scan) -> bool:
+    """Whether the state is so long that the smoother's matrices for each step are worth sparing."""
+    return scan != "parallel" and _applies(model, _LONG)
+
+
+def _applies(model: Model, states: int) -> bool:
+    """It takes a Gaussian model from parts, with independent channels and over this many `states`."""
     dynamics = model.dynamics
     return (
         isinstance(dynamics, Composite)
+        and dynamics.size > states
         and not model.priors
         and all(part.is_gaussian for part in dynamics.parts.values())
         and all(
@@ -74,39 +94,41 @@ def measurements(model: Model, data: dict[str, Data], size: int) -> Measurements
     return Measurements(*map(side_by_side, zip(*each, strict=True)))
 
 
-def forward(dynamics: Composite, seen: Measurements) -> Pass:
-    """One pass over the data."""
-    noise = step_variances(dynamics)
-    first = start(dynamics, seen, noise)
-    unit = np.eye(dynamics.size, dtype=bool)
-    own = np.eye(1, first[0].shape[1], dtype=bool)[0]
+def forward(
+    dynamics: Composite,
+    seen: Measurements,
+    stop: Array | int | None = None,
+    first: Moments | None = None,
+    pulls: Array | None = None,
+) -> Pass:
+    """One pass over the data from the `first` moments, which ends at the step `stop`."""
+    noise, length = step_variances(dynamics), len(seen.values)
+    first = first or start(dynamics, seen, noise)
+    unit, own = np.eye(dynamics.size, dtype=bool), np.arange(first[0].shape[1]) == 0
 
-    def update(mean: Array, cov: Array, now: Measurements) -> tuple[Array, Array, tuple]:
-        pull = jnp.sum(now.rows[:, None] * cov, axis=0)
-        variance = jnp.where(now.observed, jnp.sum(now.rows * pull) + now.variances, 1)
+    def update(moments: Moments, now: Measurements) -> tuple[Moments, tuple[Array, ...]]:
+        mean, cov = moments
+        shared = jnp.sum(now.rows[:, None] * cov, axis=0)
+        variance = jnp.where(now.observed, jnp.sum(now.rows * shared) + now.variances, 1)
         error = jnp.where(own, now.values, 0) - jnp.sum(now.rows[:, None] * mean, axis=0)
-        error, gain = jnp.where(now.observed, error, 0), jnp.where(now.observed, pull / variance, 0)
-        return mean + gain[:, None] * error, cov - gain[:, None] * pull, (error, variance, gain)
+        error, gain = (jnp.where(now.observed, a, 0) for a in (error, shared / variance))
+        return (mean + gain[:, None] * error, cov - gain[:, None] * shared), (error, variance, gain)
 
-    def step(carry: tuple[Array, Array], varying: tuple) -> tuple[tuple[Array, Array], tuple]:
-        (mean, cov), (now, added) = (
-            carry,
-            jax.tree.map(_either, inputs, varying, is_leaf=lambda a: a is None),
-        )
-        if len(now.values) == 1:
-            mean, cov, found = update(mean, cov, jax.tree.map(lambda a: a[0], now))
-            found = jax.tree.map(lambda a: a[None], found)
-        else:
-            (mean, cov), found = lax.scan(
-                lambda c, one: ((r := update(*c, one))[:2], r[2]), (mean, cov), now
-            )
+    def step(before: Moments, varying: tuple) -> tuple[Moments, tuple]:
+        now, added, index, pull = jax.tree.map(_either, inputs, varying)
+        (mean, cov), found = lax.scan(update, before, now, unroll=len(now.values) == 1)
         cov = dynamics.advance(dynamics.advance(cov).T) + jnp.where(unit, added, 0)
-        return (dynamics.advance(mean), cov), found
+        after = dynamics.advance(mean), cov
+        if stop is not None:
+            after = jax.tree.map(lambda a, b: jnp.where(index < stop, a, b), after, before)
+        state = None if pull is None else before[0][:, 0] + jnp.sum(before[1] * pull, axis=1)
+        return after, (*found, state)
 
-    inputs = (seen, noise if len(noise) == 1 else jnp.concatenate([noise[1:], noise[-1:]]))
+    leading_out = noise if len(noise) == 1 else jnp.concatenate([noise[1:], noise[-1:]])
+    inputs = (seen, leading_out, jnp.arange(length), pulls)
     varying = jax.tree.map(lambda a: a if len(a) > 1 else None, inputs)
-    last, found = lax.scan(step, first, varying, length=len(seen.values))
-    return Pass(*found, *last)
+    (mean, cov), (errors, variances, gains, states) = lax.scan(step, first, varying, length=length)
+    return Pass(errors, variances, gains, mean, cov, states)
 
 
 def _either(whole: Array, row: Array | None) -> Array:
@@ -120,7 +142,7 @@ def step_variances(dynamics: Composite) -> Array:
     return jnp.zeros((len(each), dynamics.size), each.dtype).at[:, dynamics.driven].set(each)
 
 
-def start(dynamics: Composite, seen: Measurements, noise: Array) -> tuple[Array, Array]:
+def start(dynamics: Composite, seen: Measurements, noise: Array) -> Moments:
     """[a A] and the covariance of the first state."""
     size, dtype = dynamics.size, noise.dtype
     if (initial := dynamics.initial) is not None:
@@ -176,3 +198,57 @@ def log_evidence(model: Model, data: dict[str, Data]) -> tuple[Array, Array]:
     each = jnp.where(seen.observed, LOG_TWO_PI + jnp.log(found.variances) + errors**2, 0)
     volume = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(begun.root))))
     return -jnp.sum(each) / 2 - volume, begun.determined
+
+
+def predicted(model: Model, data: dict[str, Data], step: Array | int) -> tuple[Array, Array, Array]:
+    """The mean and covariance of the state at `step`, from which on nothing is observed."""
+    dynamics = model.dynamics
+    assert isinstance(dynamics, Composite)
+    found = forward(dynamics, measurements(model, data, dynamics.size), step)
+    begun, _ = flat_start(found)
+    mean = found.mean[:, 0] + einsum("kd,d->k", found.mean[:, 1:], begun.mean)
+    spread = solve_triangular(begun.root, found.mean[:, 1:].T, trans=1)
+    cov = (found.cov + found.cov.T) / 2 + einsum("di,dj->ij", spread, spread)
+    return mean, cov, begun.determined
+
+
+def minimiser(model: Model, data: dict[str, Data], chain: Chain) -> tuple[Path, Array, Array]:
+    """The smoothed path on `chain`, whether it is determined, and whether it kept its digits.
+
+    A backward pass finds the data's pull r on each state (Durbin and Koopman, section 4.5). The state
+    is then its prediction plus P r, with the covariances P worked out again and not stored.
+    """
+    dynamics = model.dynamics
+    assert isinstance(dynamics, Composite)
+    seen, noise = measurements(model, data, dynamics.size), step_variances(dynamics)
+    found = forward(dynamics, seen)
+    begun, errors = flat_start(found)
+    zero, deviations = jnp.zeros((dynamics.size, 1), errors.dtype), jnp.sqrt(found.variances)
+    retreat = jax.linear_transpose(dynamics.advance, zero)
+
+    def undo(pull: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        row, gain, surprise = now
+        own = surprise - jnp.sum(gain * pull)
+        return pull + own * row, own
+
+    def back(pull: Array, now: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        pull, own = lax.scan(undo, retreat(pull[:, None])[0][:, 0], now, reverse=True)
+        return pull, (pull, own)
+
+    rows = linalg.in_full(seen.rows, len(errors))
+    inputs = (rows, found.gains, errors / deviations)
+    pulls, own = lax.scan(back, zero[:, 0], inputs, reverse=True)[1]
+    mean, cov = start(dynamics, seen, noise)
+    first = einsum("kd,d->k", mean, jnp.append(1, begun.mean))[:, None], cov
+    states = forward(dynamics, seen, first=first, pulls=pulls).states
+    # What the states leave of each measurement must be the noise that the backward pass found.
+    left = seen.values - linalg.apply(seen.rows, states) - seen.variances * own
+    slack = 0.02 * deviations + 16 * jnp.finfo(left.dtype).eps * jnp.abs(seen.values)
+    accurate = jnp.all(~seen.observed | (jnp.abs(left) <= slack))
+    weights = as_rows(dynamics.penalty.beta, len(dynamics.driven))
+    innovations = chain.used(linalg.apply_transposed(chain.noise_gain, pulls) / weights)
+    if chain.start == "normal":
+        begin = linalg.apply_transposed(chain.start_gain, pulls[:1])
+    else:
+        begin = linalg.apply(dynamics.whitener()[None], states[:1])
+    return Path(chain.real(states), chain.real(innovations), begin), begun.determined, accurate

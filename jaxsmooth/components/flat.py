@@ -174,7 +174,7 @@ class Regression(Part):
 
     def __post_init__(self) -> None:
         given = self.x.array if isinstance(self.x, PerStep) else self.x
-        x, names = read_regressors(given, "Regression.x")
+        x, names = _read_regressors(given, "Regression.x")
         object.__setattr__(self, "x", PerStep(x))
         object.__setattr__(self, "names", names)
         base.read_penalties(self)
@@ -204,7 +204,7 @@ class Regression(Part):
         return 0.25 / self.size
 
 
-def read_regressors(x: Container, name: str) -> tuple[Numeric, tuple[str, ...]]:
+def _read_regressors(x: Container, name: str) -> tuple[Numeric, tuple[str, ...]]:
     """An `(N, R)` array of floats, and the names of its columns if it has any."""
     array, columns, single = as_array(x, name), column_names(x), labels_of(x).name
     if array.ndim not in (1, 2) or not array.size:

@@ -52,6 +52,13 @@ class Labels:
                 index = index.tz_localize("UTC").tz_convert(times.zone) if times.zone else index
         return dataclasses.replace(self, index=index, index_name=name)
 
+    def check_rising(self, name: str = "y") -> None:
+        """Refuse dates that are out of order."""
+        rises = getattr(self.index, "is_monotonic_increasing", False)
+        times = None if rises else self.dates(name)
+        if times is not None and np.any(np.diff(times.values) < 0):
+            raise ValueError(f"{self.describe_index(name)} {calendar.unevenness(times)}.")
+
     def following(self, count: int, name: str = "y") -> "Labels":
         """The same columns at the `count` steps after the last row.
 
@@ -59,9 +66,8 @@ class Labels:
         """
         if self.index is None:
             return self
+        self.check_rising(name)
         pandas, index, times = importlib.import_module("pandas"), self.index, self.dates(name)
-        if times is not None and np.any(np.diff(times.values) < 0):
-            raise ValueError(f"{self.describe_index(name)} {calendar.unevenness(times)}.")
         if times is None and index.dtype.kind in "iuf" and np.all(np.isfinite(index)):
             times = read_times(index, name)
             times = times if calendar.calendar_of(times).is_even else None

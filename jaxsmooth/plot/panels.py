@@ -132,6 +132,20 @@ def one_step_errors(
     return panels
 
 
+def beyond(
+    ax: Axes, times: np.ndarray, earlier: np.ndarray, steps: int, bounds: Sequence[Any] | None
+) -> None:
+    """Add to a forecast the data `earlier` than its line, and the `bounds` on its last `steps`."""
+    if len(earlier):
+        ax.plot(times[: len(earlier)], earlier, ".", color="0.62", markersize=2, zorder=1)
+    if bounds is not None:
+        lower, upper = (np.reshape(np.asarray(bound), (steps, -1)).T for bound in bounds)
+        for i, pair in enumerate(zip(lower, upper, strict=True)):
+            label = None if i else "95% of the data"
+            ax.fill_between(times[-steps:], *pair, color=f"C{i}", alpha=0.12, lw=0, label=label)
+        ax.legend()
+
+
 def time_axis(labels: Labels, length: int) -> tuple[np.ndarray, str]:
     """Where to draw each row, and the name of that axis."""
     if getattr(labels.index, "nlevels", 0) != 1:

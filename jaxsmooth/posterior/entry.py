@@ -1,14 +1,17 @@
 """What the entry points of this package share: their keys and their intervals."""
 
 import numbers
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxsmooth.core import linalg
 from jaxsmooth.core.arguments import check_positive
 from jaxsmooth.core.devices import beside, numpy_for
 from jaxsmooth.core.pytree import is_traced
@@ -36,6 +39,16 @@ def normal_interval(centre: Array, variance: Array, level: float) -> tuple[Array
     deviations = -(ndtri(tail) if is_traced(level) else NormalDist().inv_cdf(float(tail)))
     middle, reach = xp.asarray(centre), (deviations * xp.sqrt(variance)).astype(centre.dtype)
     return beside(middle - reach, centre), beside(middle + reach, centre)
+
+
+def normal_average(
+    function: Callable[[Array], Array], centre: Array, variance: Array, count: int
+) -> Array:
+    """The mean of `function` of normal entries, by Gauss and Hermite's rule with `count` nodes."""
+    nodes, weights = (a.astype(centre.dtype) for a in np.polynomial.hermite_e.hermegauss(count))
+    middle, deviation = function(centre), linalg.safe_sqrt(variance)
+    each = jax.vmap(lambda z, w: w * (function(centre + z * deviation) - middle))(nodes, weights)
+    return middle + jnp.sum(each, axis=0) / np.sum(weights)
 
 
 def empirical_interval(draws: Array, level: float, axis: int) -> tuple[Array, Array]:

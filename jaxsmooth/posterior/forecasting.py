@@ -1,46 +1,70 @@
 """`forecast`: the states and the data past the last step."""
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsmooth.components import filtering
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_count
-from jaxsmooth.core.markers import PerStep, as_operator
-from jaxsmooth.core.pytree import describe, number_fields, pytree, static
+from jaxsmooth.core.devices import beside, numpy_for
+from jaxsmooth.core.labels import Labels, labels_of
+from jaxsmooth.core.markers import as_operator, is_per_step
+from jaxsmooth.core.pytree import describe, is_traced, pytree, static
+from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Scan
+from jaxsmooth.likelihoods.base import Likelihood
+from jaxsmooth.model import checks
 from jaxsmooth.model.data import split_missing
-from jaxsmooth.model.description import Model
-from jaxsmooth.model.padding import padded, resized
+from jaxsmooth.model.description import Dynamics, Model, Normal
+from jaxsmooth.model.padding import common_length, padded, resized, with_length
+from jaxsmooth.plot import panels
 from jaxsmooth.plot.axes import Axes
 from jaxsmooth.posterior import entry
 from jaxsmooth.posterior.bands import Uncertainty, of_series
+from jaxsmooth.posterior.future import extended, refuse_if_too_long
 from jaxsmooth.posterior.simulation import as_given
 from jaxsmooth.smoothing import ready, report
 from jaxsmooth.solvers.options import Solver
+from jaxsmooth.solvers.solution import Status
 
 
 @pytree
 class Forecast:
     """The next H = `steps` states and data, given the data so far."""
 
-    _posterior: Uncertainty
+    _posterior: Uncertainty  # of the future, and of as much of the past as `_model` covers
     _model: Model
     _series: dict[str, Array]
     steps: int = static()
+    _labels: Labels | None = static(default=None)  # those of y
+
+    @property
+    def mean(self) -> Container:
+        """The expected data, shaped like `y` and in its container, at the future `times`."""
+        return _each(self._wrap, as_given(self._model, self._moments()[0]))
+
+    @property
+    def times(self) -> Container:
+        """`(H,)`: the dates or numbers that follow y's index; without one, N … N + H − 1."""
+        if (index := self._future().index) is not None:
+            return index
+        return np.arange(self._length - self.steps, self._length)
 
     @property
     def states(self) -> Array:
         """`(H, K)`: the MAP estimate of the future states."""
-        return self._posterior.states[..., -self.steps :, :]
+        return _last(self._posterior.states, self.steps, -2)
 
     @property
     def cov(self) -> Array:
         """`(H, K, K)`: their covariances."""
-        return self._posterior.cov[..., -self.steps :, :, :]
+        return _last(self._posterior.cov, self.steps, -3)
 
     @property
     def status(self) -> Array:
@@ -48,59 +72,111 @@ class Forecast:
         return self._posterior.status
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Lower and upper bounds on the future states, each `(H, K)`."""
+        """Lower and upper bounds on the future states, each `(H, K)`. See also `data_interval`."""
         lower, upper = self._posterior.interval(level)
-        return lower[..., -self.steps :, :], upper[..., -self.steps :, :]
+        return _last(lower, self.steps, -2), _last(upper, self.steps, -2)
 
     def sample(self, key: Any, count: int = 1) -> tuple[Array, Any]:
         """`count` futures: states `(count, H, K)`, and data as from `simulate` with that axis."""
-        keys = jax.random.split(entry.as_key(key))
-        paths = self._posterior.sample(keys[0], count)
-        drawn = _emitted(self._model, self._series, keys[1], paths, self.steps)
-        return paths[:, -self.steps :], as_given(self._model, drawn)
+        paths, drawn = self._sample(key, count)
+        return paths, as_given(self._model, drawn)
 
     def data_interval(
         self, level: float = 0.95, *, draws: int = 1000, key: Any = 0
     ) -> tuple[Any, Any]:
-        """Lower and upper bounds on the future data, measurement noise included, shaped like `y`.
+        """Lower and upper bounds on the future data, noise included, as arrays shaped like `y`.
 
-        They are exact for a Gaussian model, and otherwise quantiles of `draws` futures.
+        They are exact for a Gaussian model, and otherwise quantiles of `draws` futures. For counts they
+        are whole numbers, which with all between them have at least the probability `level`.
         """
-        model, posterior = self._model, self._posterior
-        if posterior.method != "exact" or not all(
-            each.is_gaussian for each in model.named_likelihoods().values()
-        ):
-            _, y = self.sample(key, check_count(draws, "draws", 2))
-            lower, upper = (
-                jax.tree.map(lambda a, side=side: entry.empirical_interval(a, level, 0)[side], y)
-                for side in (0, 1)
-            )
-            return lower, upper
-        if posterior.states.ndim > 2:
-            raise ValueError("This Forecast holds a batch; call data_interval inside jax.vmap.")
-        lower, upper = {}, {}
-        for name, each in model.named_likelihoods().items():
-            centre = each.predictor(posterior.states)
-            noise = linalg.diagonal(as_operator(each.cov, centre.shape[1]))  # type: ignore[attr-defined]
-            variance = each.predictor_variances(posterior.cov) + noise
-            bounds = entry.normal_interval(centre[-self.steps :], variance[-self.steps :], level)
-            lower[name], upper[name] = bounds
-        return as_given(model, lower), as_given(model, upper)
+        lower, upper = self._bounds(level, draws, key)
+        return as_given(self._model, lower), as_given(self._model, upper)
+
+    def to_frame(self, level: float = 0.95, *, draws: int = 1000, key: Any = 0) -> Container:
+        """A table of the `mean` and the `data_interval` at the `times`, of y's library or of pandas.
+
+        Its columns are "mean", "lower" and "upper", after the channel's name if there are several.
+        """
+        labels, table = self._future(), {}
+        if labels.library is None:
+            labels = Labels(index=self.times, index_name="step")
+        each = (self._moments()[0], *self._bounds(level, draws, key))
+        for name, prefixes in channel_names(self._model, labels, each[0]).items():
+            for i, prefix in enumerate(prefixes):
+                for column, values in zip(("mean", "lower", "upper"), each, strict=True):
+                    table[f"{prefix} {column}".strip()] = np.asarray(values[name])[:, i]
+        return labels.table(table)
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the past and the future, with the options of `jaxsmooth.plot.states`.
 
-        With one likelihood it shows the data and their mean, if that is known; else the states.
+        With one likelihood whose mean is known, it shows the data, that mean, and the 95%
+        `data_interval`; else the states.
         """
-        likelihood, y = self._model.likelihood, None
+        likelihood, y, known = self._model.likelihood, None, self._posterior.states.shape[-2]
+        labels = self._labels or Labels()
+        if getattr(labels.index, "nlevels", 0) == 1 and labels.index.dtype == self.times.dtype:
+            labels = dataclasses.replace(labels, index=labels.index.append(self.times))
+        else:
+            labels = dataclasses.replace(labels, index=None)
+        times, xlabel = panels.time_axis(labels, self._length)
+        times = np.asarray(options.pop("times", times))
+        options = {"xlabel": xlabel, "times": times[-known:]} | options
         if not isinstance(likelihood, dict) and likelihood.has_mean and "components" not in options:
-            y, options = self._series["likelihood"], {"likelihood": likelihood} | options
-        ax = self._posterior.plot(y, ax, **options)
-        ax.axvline(ax.lines[-1].get_xdata()[-self.steps], color="0.4", linestyle=":")
+            y = np.asarray(self._series["likelihood"])
+            options = {"likelihood": likelihood, "ylabel": labels.name} | options
+        ax = self._posterior.plot(None if y is None else y[-known:], ax, **options)
+        if y is not None:
+            drawable = likelihood.has_density and not likelihood.counts_bins
+            bounds = self.data_interval() if drawable else None
+            panels.beyond(ax, times, y[:-known], self.steps, bounds)
+        ax.axvline(times[-self.steps], color="0.4", linestyle=":")
         return ax
 
     def __repr__(self) -> str:
         return f"Forecast(states={describe(self.states)}, method={self._posterior.method!r})"
+
+    @property
+    def _length(self) -> int:
+        return next(iter(self._series.values())).shape[-2]
+
+    def _future(self) -> Labels:
+        return Labels() if self._labels is None else self._labels.following(self.steps)
+
+    def _wrap(self, values: Array) -> Container:
+        return (
+            values
+            if self._labels is None or is_traced(values)
+            else self._future().wrap(np.asarray(values))
+        )
+
+    def _moments(self) -> tuple[dict[str, Array], dict[str, Array]]:
+        """By likelihood, the data's means, and the variances that they would have if Gaussian."""
+        if self._posterior.states.ndim > 2:
+            raise ValueError("This Forecast holds a batch; ask for its data inside jax.vmap.")
+        length = common_length(self.steps, self._posterior.states.shape[1])
+        likelihoods = with_length(_ending(self._model.named_likelihoods(), self.steps), length)
+        found = _data_moments(likelihoods, resized(self.states, length), resized(self.cov, length))
+        return jax.tree.map(lambda a: resized(a, self.steps), found)
+
+    def _sample(self, key: Any, count: int) -> tuple[Array, dict[str, Array]]:
+        keys = jax.random.split(entry.as_key(key))
+        paths = self._posterior.sample(keys[0], count)
+        known = paths.shape[1]
+        given = padded(self._model, {name: _last(y, known, 0) for name, y in self._series.items()})
+        drawn = _emitted(given.model, given.series, keys[1], resized(paths, given.length, axis=1))
+        drawn = {name: _last(resized(y, known, axis=1), self.steps, 1) for name, y in drawn.items()}
+        return _last(paths, self.steps, 1), drawn
+
+    def _bounds(self, level: float, draws: int, key: Any) -> tuple[dict[str, Array], ...]:
+        each = self._model.named_likelihoods()
+        if self._posterior.method == "exact" and all(one.is_gaussian for one in each.values()):
+            means, variances = self._moments()
+            bounds = {n: entry.normal_interval(means[n], variances[n], level) for n in each}
+        else:
+            drawn = self._sample(key, check_count(draws, "draws", 2))[1]
+            bounds = {name: _quantiles(y, level) for name, y in drawn.items()}
+        return tuple({name: pair[side] for name, pair in bounds.items()} for side in (0, 1))
 
 
 def forecast(
@@ -113,34 +189,123 @@ def forecast(
     solver: Solver | None = None,
     scan: Scan = "auto",
     observed: Any = None,
+    future: Container = None,
 ) -> Forecast:
     """The states and data of the `steps` steps that follow `y`, with their uncertainty.
 
-    The future is smoothed as missing data, so constraints and priors hold there too. Any `PerStep`
-    in `model` must cover it, with N + `steps` entries. The other arguments are as for `uncertainty`.
+    The future is smoothed as missing data, so constraints and priors hold there too.
+
+    Args:
+        model, y, draws, key, solver, scan, observed: as for `uncertainty`. y's dates must rise.
+        steps: H.
+        future: the H later rows of the regressors, or of any `PerStep`, unless the model has all
+            N + H already. For several, a dict by the name of the part or of the field, such as
+            `"likelihood.exposure"`; or one table that has the columns of all the regressors.
+
+    Returns:
+        A `Forecast`, with the data's `mean`, `data_interval()`, `times` and `to_frame()`.
+
+    >>> import jaxsmooth as js
+    >>> line = js.compose({"x": js.components.Regression([1, 2, 3])}, js.likelihoods.Gaussian())
+    >>> js.forecast(line, [2.0, 4.0, 6.0], 2, future=[5, 10]).mean.round(3).tolist()
+    [10.0, 20.0]
     """
-    steps = check_count(steps, "steps")
+    steps, labels = check_count(steps, "steps"), labels_of(y)
+    labels.check_rising()
     model, series = ready(model, y, observed)
-    length = len(next(iter(series.values())))
-    for name, value, _ in number_fields(model):
-        if isinstance(value, PerStep) and jnp.shape(value.array)[:1] != (length + steps,):
-            raise ValueError(
-                f"{name} is a PerStep of shape {jnp.shape(value.array)}, but to forecast it must "
-                f"cover the {length} steps of y and the {steps} after them: {length + steps} in all."
-            )
-    given = padded(model, series, steps)
+    refuse_if_too_long(model, series, steps, check_count(draws, "draws", 2))
+    whole = extended(model, series, steps, future)
+    given = padded(whole, series, steps)
+    both = {name: resized(a, given.true_length) for name, a in given.series.items()}
+    shown, status = whole, None
+    if filtering.saves_memory(whole, scan):
+        begun, status = _first_unseen(given.model, given.series, given.true_length - steps)
+        dynamics = whole.dynamics
+        fields = {n: getattr(dynamics, n) for n in ("drift", "noise_cov", "noise_gain", "penalty")}
+        plain = Dynamics(dynamics.transition, **fields, initial=begun)
+        shown = _ending(dataclasses.replace(whole, dynamics=plain), steps)
+        given = padded(shown, {name: _last(a, steps, 0) for name, a in both.items()})
     posterior = of_series(given, None, "auto", draws, key, solver, scan)
-    series = {name: resized(y, length + steps) for name, y in given.series.items()}
-    report(posterior.status, "forecast", model, series, solver)
-    return Forecast(posterior, model, series, steps)
+    if status is not None:
+        status = jnp.where(status == int(Status.CONVERGED), posterior.status, status)
+        posterior = dataclasses.replace(posterior, status=status)
+    report(posterior.status, "forecast", whole, both, solver)
+    return Forecast(posterior, shown, both, steps, labels if labels.library else None)
 
 
-@functools.partial(compiling.jit, static_argnames="steps")
-def _emitted(
-    model: Model, series: dict[str, Array], key: Array, paths: Array, steps: int
-) -> dict[str, Array]:
+def channel_names(model: Model, labels: Labels, arrays: dict[str, Array]) -> dict[str, list[str]]:
+    """By likelihood, a name for each column of `arrays`; empty if there is one column in all."""
+    many = isinstance(model.likelihood, dict)
+    keys = dict(
+        zip(model.named_likelihoods(), sorted(model.likelihood) if many else [""], strict=True)
+    )
+    names = {}
+    for name, key in keys.items():
+        count = arrays[name].shape[1]
+        named = not many and labels.columns is not None and len(labels.columns) == count
+        columns = [""] if count == 1 else labels.columns if named else range(count)
+        names[name] = [f"{key} {column}".strip() for column in columns]  # type: ignore[union-attr]
+    return names
+
+
+def _each(function: Any, values: Any) -> Any:
+    return (
+        {k: function(v) for k, v in values.items()}
+        if isinstance(values, dict)
+        else function(values)
+    )
+
+
+def _last(a: Array, count: int, axis: int) -> Array:
+    """The end of `a`, with nothing to compile."""
+    return beside(numpy_for(a).asarray(a)[*(slice(None),) * (axis % a.ndim), -count:], a)
+
+
+def _ending(tree: Any, count: int) -> Any:
+    def cut(node: Any) -> Any:
+        return jax.tree.map(lambda a: _last(a, count, 0), node) if is_per_step(node) else node
+
+    return jax.tree.map(cut, tree, is_leaf=is_per_step)
+
+
+def _quantiles(draws: Array, level: float) -> tuple[Array, Array]:
+    """Of draws that are all whole, the bounds are whole too, and so a little wider."""
+    xp = numpy_for(draws, level)
+    lower, upper = map(xp.asarray, entry.empirical_interval(draws, level, 0))
+    whole = xp.all(xp.asarray(draws) % 1 == 0) & (xp.max(xp.abs(xp.asarray(draws))) < 2**24)
+    pair = xp.where(whole, xp.floor(lower), lower), xp.where(whole, xp.ceil(upper), upper)
+    return beside(pair[0], draws), beside(pair[1], draws)
+
+
+@compiling.jit
+def _data_moments(
+    likelihoods: dict[str, Likelihood], states: Array, cov: Array
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    means, variances = {}, {}
+    for name, each in likelihoods.items():
+        centre, variance = each.predictor(states), each.predictor_variances(cov)
+        if each.is_gaussian:
+            noise = linalg.diagonal(as_operator(each.cov, centre.shape[1]))  # type: ignore[attr-defined]
+            means[name], variances[name] = centre, variance + noise
+        else:
+            means[name] = entry.normal_average(each.inverse_link, centre, variance, 41)
+    return means, variances
+
+
+@compiling.jit
+def _emitted(model: Model, series: dict[str, Array], key: Array, paths: Array) -> dict[str, Array]:
     data, drawn = split_missing(series), {}
     for index, (name, each) in enumerate(model.named_likelihoods().items()):
         keys = jax.random.split(jax.random.fold_in(key, index), len(paths))
-        drawn[name] = jax.vmap(each.emit, (0, 0, None))(keys, paths, data[name])[:, -steps:]
+        drawn[name] = jax.vmap(each.emit, (0, 0, None))(keys, paths, data[name])
     return drawn
+
+
+@functools.partial(compiling.jit, repeats=8)
+def _first_unseen(model: Model, series: dict[str, Array], step: int) -> tuple[Normal, Array]:
+    """The law of the state at `step` given the data before it, and a status."""
+    data = split_missing(series)
+    mean, cov, determined = filtering.predicted(model, data, step)
+    status = jnp.where(determined, int(Status.CONVERGED), int(Status.UNDETERMINED))
+    valid = checks.is_valid(model, data)
+    return Normal(mean, cov), jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)

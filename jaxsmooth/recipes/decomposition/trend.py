@@ -17,6 +17,7 @@ from scipy.ndimage import maximum_filter1d
 
 from jaxsmooth import kalman
 from jaxsmooth.core import compiling, linalg
+from jaxsmooth.core.pytree import Numeric
 from jaxsmooth.kalman import moments
 from jaxsmooth.model.padding import common_length
 
@@ -132,7 +133,7 @@ class Trends:
 
 
 @functools.partial(compiling.jit, repeats=100)
-def _smooth(y: Array, weights: Array, gains: Array, bend: Array) -> tuple[Array, Array]:
+def _smooth(y: Array, weights: Array, gains: Numeric, bend: Numeric) -> tuple[Array, Array]:
     """The log evidence up to a constant; and the means and variances of the level and its steps."""
     noise_gain = jnp.stack([gains, jnp.full_like(gains, bend)], axis=1)
     transition, unit = jnp.array([[[1.0, 1.0], [0.0, 1.0]]]), linalg.identity(2, y.dtype)
