@@ -19,6 +19,7 @@ from jaxsmooth.fitting.layout import Layout
 from jaxsmooth.fitting.objective import Evidence
 from jaxsmooth.fitting.result import Fitted, Later
 from jaxsmooth.fitting.search import FEW, Search
+from jaxsmooth.fitting.table import Maxima
 from jaxsmooth.free.parameters import Parameters
 from jaxsmooth.free.result import SearchHistory
 from jaxsmooth.free.trials import Trials
@@ -70,7 +71,7 @@ def fit(
         progress: whether to show a bar; by default, in a terminal or notebook.
 
     Returns:
-        A `Fitted`, with `.model`, `.values`, `.standard_errors` and `.history`.
+        A `Fitted`, with `.model`, `.values`, `.standard_errors`, `.aic` and `.to_frame()`.
 
     >>> import jaxsmooth as js
     >>> level = js.Model(js.Dynamics(noise_cov=0.0), js.likelihoods.Gaussian(cov=js.Free()))
@@ -128,6 +129,7 @@ def fit(
         message + _remarks(early or Diagnosis({}, (), ()), free),
         -losses[-1],
         trials,
+        Maxima(-search.value, start.shape[1], per_trial),
         Later(with_errors),
         early and _joined(free.unscaled, early.unidentified),
     )

@@ -27,6 +27,7 @@ from jaxsmooth.model.lowering import lower
 from jaxsmooth.penalties.base import joint
 from jaxsmooth.posterior import laplace
 from jaxsmooth.posterior.constants import log_factorials
+from jaxsmooth.solvers import by_parts
 from jaxsmooth.solvers.solution import Status
 
 # Trials are evaluated side by side until they hold about this many data. A CPU gains little from
@@ -136,6 +137,9 @@ def negative_log_evidence(
     scan: Scan,
 ) -> tuple[Array, tuple[laplace.Expansion, Array]]:
     model = build(raw)
+    if by_parts.saves_time(model, scan):
+        evidence, status = by_parts.log_evidence(model, data)
+        return -evidence, (expansion, status)
     problem = lower(model, data, steps)
     first = lax.stop_gradient(laplace.first_expansion(problem))
     expansion = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), expansion, first)

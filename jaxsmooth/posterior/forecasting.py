@@ -1,7 +1,6 @@
 """`forecast`: the states and the data past the last step."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.components import filtering
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_count
 from jaxsmooth.core.devices import beside, numpy_for
@@ -19,17 +17,18 @@ from jaxsmooth.core.pytree import describe, is_traced, pytree, static
 from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Likelihood
-from jaxsmooth.model import checks
 from jaxsmooth.model.data import split_missing
-from jaxsmooth.model.description import Dynamics, Model, Normal
+from jaxsmooth.model.description import Dynamics, Model
 from jaxsmooth.model.padding import common_length, padded, resized, with_length
 from jaxsmooth.plot import panels
 from jaxsmooth.plot.axes import Axes
 from jaxsmooth.posterior import entry
 from jaxsmooth.posterior.bands import Uncertainty, of_series
 from jaxsmooth.posterior.future import extended, refuse_if_too_long
+from jaxsmooth.posterior.latest import first_unseen
 from jaxsmooth.posterior.simulation import as_given
 from jaxsmooth.smoothing import ready, report
+from jaxsmooth.solvers import by_parts
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Status
 
@@ -218,8 +217,8 @@ def forecast(
     given = padded(whole, series, steps)
     both = {name: resized(a, given.true_length) for name, a in given.series.items()}
     shown, status = whole, None
-    if filtering.saves_memory(whole, scan):
-        begun, status = _first_unseen(given.model, given.series, given.true_length - steps)
+    if by_parts.saves_memory(whole, scan):
+        begun, status = first_unseen(given.model, given.series, given.true_length - steps)
         dynamics = whole.dynamics
         fields = {n: getattr(dynamics, n) for n in ("drift", "noise_cov", "noise_gain", "penalty")}
         plain = Dynamics(dynamics.transition, **fields, initial=begun)
@@ -299,13 +298,3 @@ def _emitted(model: Model, series: dict[str, Array], key: Array, paths: Array) -
         keys = jax.random.split(jax.random.fold_in(key, index), len(paths))
         drawn[name] = jax.vmap(each.emit, (0, 0, None))(keys, paths, data[name])
     return drawn
-
-
-@functools.partial(compiling.jit, repeats=8)
-def _first_unseen(model: Model, series: dict[str, Array], step: int) -> tuple[Normal, Array]:
-    """The law of the state at `step` given the data before it, and a status."""
-    data = split_missing(series)
-    mean, cov, determined = filtering.predicted(model, data, step)
-    status = jnp.where(determined, int(Status.CONVERGED), int(Status.UNDETERMINED))
-    valid = checks.is_valid(model, data)
-    return Normal(mean, cov), jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)

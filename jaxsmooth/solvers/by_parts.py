@@ -19,9 +19,11 @@ from jaxsmooth.core.linalg import einsum
 from jaxsmooth.core.markers import as_operator, as_rows, step_shape
 from jaxsmooth.kalman import Chain, Path, Scan
 from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model import checks
 from jaxsmooth.model.composite import Composite, side_by_side
 from jaxsmooth.model.description import Model
 from jaxsmooth.penalties.densities import LOG_TWO_PI
+from jaxsmooth.solvers.solution import Status
 
 _LONG = 24
 
@@ -188,8 +190,24 @@ def flat_start(found: Pass) -> tuple[Start, Array]:
     return Start(einsum("de,e->d", inverse, shift), root, determined), errors.reshape(shape)
 
 
+def _status(
+    model: Model, data: dict[str, Data], seen: Measurements, found: Pass, begun: Start
+) -> Array:
+    """It is imprecise if the data's rounding rivals the spread of their predictions."""
+    rounding = jnp.finfo(seen.values.dtype).eps * jnp.where(seen.observed, jnp.abs(seen.values), 0)
+    lost = jnp.sum(rounding * lax.rsqrt(found.variances)) / jnp.maximum(jnp.sum(seen.observed), 1)
+    faults = {
+        Status.INVALID_INPUT: ~checks.is_valid(model, data),
+        Status.BREAKDOWN: ~jnp.isfinite(lost),
+        Status.UNDETERMINED: ~begun.determined,
+        Status.IMPRECISE: lost > 0.1,
+    }
+    codes = [np.int32(status) for status in faults]
+    return jnp.select(list(faults.values()), codes, np.int32(Status.CONVERGED))
+
+
 def log_evidence(model: Model, data: dict[str, Data]) -> tuple[Array, Array]:
-    """log p(data), with a flat start as in `laplace.log_evidence`, and whether that is determined."""
+    """log p(data), with a flat start as in `laplace.log_evidence`, and a status."""
     dynamics = model.dynamics
     assert isinstance(dynamics, Composite)
     seen = measurements(model, data, dynamics.size)
@@ -197,19 +215,20 @@ def log_evidence(model: Model, data: dict[str, Data]) -> tuple[Array, Array]:
     begun, errors = flat_start(found)
     each = jnp.where(seen.observed, LOG_TWO_PI + jnp.log(found.variances) + errors**2, 0)
     volume = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(begun.root))))
-    return -jnp.sum(each) / 2 - volume, begun.determined
+    return -jnp.sum(each) / 2 - volume, _status(model, data, seen, found, begun)
 
 
 def predicted(model: Model, data: dict[str, Data], step: Array | int) -> tuple[Array, Array, Array]:
-    """The mean and covariance of the state at `step`, from which on nothing is observed."""
+    """The mean and covariance of the state at `step`, from which on nothing is observed; a status."""
     dynamics = model.dynamics
     assert isinstance(dynamics, Composite)
-    found = forward(dynamics, measurements(model, data, dynamics.size), step)
+    seen = measurements(model, data, dynamics.size)
+    found = forward(dynamics, seen, step)
     begun, _ = flat_start(found)
     mean = found.mean[:, 0] + einsum("kd,d->k", found.mean[:, 1:], begun.mean)
     spread = solve_triangular(begun.root, found.mean[:, 1:].T, trans=1)
     cov = (found.cov + found.cov.T) / 2 + einsum("di,dj->ij", spread, spread)
-    return mean, cov, begun.determined
+    return mean, cov, _status(model, data, seen, found, begun)
 
 
 def minimiser(model: Model, data: dict[str, Data], chain: Chain) -> tuple[Path, Array, Array]:
