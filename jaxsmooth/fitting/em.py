@@ -20,10 +20,10 @@ from jaxsmooth.kalman import Scan
 from jaxsmooth.kalman.moments import covariances, log_determinants, spread
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
-from jaxsmooth.model.lowering import lower
 from jaxsmooth.posterior import laplace
 from jaxsmooth.posterior.bounds import bounded
 from jaxsmooth.posterior.constants import left_out, on_innovations, presence
+from jaxsmooth.posterior.exact import softened
 
 # EM crawls near the maximum, so it hands over to gradients once a step gains less than this.
 _SLOW = 1e-3
@@ -79,7 +79,7 @@ def _moments(
     scan: Scan,
 ) -> Moments:
     """The E-step, from an expansion at the mode."""
-    problem, _ = bounded(lower(build(raw), data, steps), expansion.squares)
+    problem, _ = bounded(softened(build(raw), data, steps).problem, expansion.squares)
     factor, path = laplace.gaussian_solve(problem, *laplace.taylor(problem, expansion.points), scan)
     cov = covariances(factor)
     # With the mode for the mean, the offsets and the state's level would drift apart without end.
@@ -95,8 +95,7 @@ def _expected_loss(
     moments: Moments,
     scan: Scan,
 ) -> tuple[Array, tuple[Moments, Array]]:
-    model = build(raw)
-    whole = lower(model, data, steps)
+    model, whole, _ = softened(build(raw), data, steps)
     problem, total = bounded(whole, moments.squares)
     chain = problem.chain
     if chain.noise_gain.shape[1] != chain.noise_gain.shape[-1]:

@@ -23,10 +23,10 @@ from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks
 from jaxsmooth.model.description import Model
-from jaxsmooth.model.lowering import lower
 from jaxsmooth.penalties.base import joint
 from jaxsmooth.posterior import laplace
-from jaxsmooth.posterior.constants import log_factorials
+from jaxsmooth.posterior.constants import data_constants
+from jaxsmooth.posterior.exact import softened
 from jaxsmooth.solvers import by_parts
 from jaxsmooth.solvers.solution import Status
 
@@ -140,18 +140,20 @@ def negative_log_evidence(
     if by_parts.saves_time(model, scan):
         evidence, status = by_parts.log_evidence(model, data)
         return -evidence, (expansion, status)
-    problem = lower(model, data, steps)
+    soft = softened(model, data, steps)
+    problem = soft.problem
     first = lax.stop_gradient(laplace.first_expansion(problem))
     expansion = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), expansion, first)
     mode = laplace.find_mode(problem, expansion, scan)
-    status = jnp.where(checks.is_valid(model, data), mode.status, int(Status.INVALID_INPUT))
-    return -laplace.log_evidence(model, data, problem, mode, scan), (mode.expansion, status)
+    status = soft.status(mode.path, mode.status)
+    status = jnp.where(checks.is_valid(model, data), status, int(Status.INVALID_INPUT))
+    return -laplace.log_evidence(soft.model, data, problem, mode, scan), (mode.expansion, status)
 
 
 def first_expansion(
     values: Raw, model: Model, data: dict[str, Data], steps: Array | None
 ) -> laplace.Expansion:
-    problem = lower(with_values(model, values), data, steps)
+    problem = softened(with_values(model, values), data, steps).problem
     for term in problem.others:
         if not (term.function.is_smooth or (term.function.has_bound and term.function.has_density)):
             raise ValueError(
@@ -196,7 +198,7 @@ def _mapped(
         model: Model, data: dict[str, Data], steps: Any, raw: Raw, state: Any, first: Array
     ) -> Any:
         zero = jnp.zeros((), next(iter(raw.values())).dtype)
-        constant = lax.cond(first, lambda: log_factorials(model, data), lambda: zero)
+        constant = lax.cond(first, lambda: data_constants(model, data), lambda: zero)
         return function(fields.on(model).build, raw, data, steps, state, scan), constant
 
     return map_trials(one, *fixed, *changing, first, mesh=mesh)

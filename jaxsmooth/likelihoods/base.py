@@ -48,6 +48,12 @@ class Likelihood:
     own_shapes: ClassVar[tuple[str, ...]] = ()
     is_gaussian: ClassVar[bool] = False  # it has a `cov`, and nothing else to its noise
     counts_bins: ClassVar[bool] = False  # the data's columns are bins of one channel
+    has_deviance: ClassVar[bool] = False  # `deviance`, `saturated`
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its `cov` has directions of no variance, which have a term of their own."""
+        return False
 
     @property
     def has_mean(self) -> bool:
@@ -107,6 +113,14 @@ class Likelihood:
     def data_constant(self, data: Data) -> Array:
         """The part that is free of the parameters too, so that `fit` finds it once."""
         return jnp.zeros((), data.values.dtype)
+
+    def deviance(self, data: Data, states: Array) -> Array:
+        """−log p(data | states) less `saturated`, where the loss and its constants would cancel."""
+        raise NotImplementedError
+
+    def saturated(self, data: Data) -> Array:
+        """The rest, which depends on the data alone."""
+        raise NotImplementedError
 
     def sample(self, key: Array, eta: Array) -> Array:
         """Data drawn given the predictor."""

@@ -15,6 +15,7 @@ from jaxsmooth.core.markers import entries
 from jaxsmooth.core.pytree import Numeric, number, pytree
 from jaxsmooth.kalman import Path
 from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.likelihoods.deviance import factorial_excess, logistic, poisson
 from jaxsmooth.penalties.base import Requirement
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
@@ -96,8 +97,15 @@ class Counts(Likelihood):
     def requirements(self, data: Data, name: str) -> Iterator[Requirement]:
         yield Requirement(name, "counts, so at least 0", data.values >= 0, data.values)
 
+    def seen_predictor(self, data: Data, states: Array) -> Array:
+        """η, and zero in a gap, where it may have grown too large for exp."""
+        return jnp.where(data.observed, self.predictor(states), 0)
+
     def data_constant(self, data: Data) -> Array:
         return jnp.sum(gammaln(data.values + 1))
+
+    def saturated(self, data: Data) -> Array:
+        return jnp.sum(factorial_excess(data.values))
 
 
 class PoissonCounts(Counts):
@@ -139,6 +147,13 @@ class Binomial(Counts):
     """
 
     trials: Numeric = number("nonnegative")
+    has_deviance = True
+
+    def deviance(self, data: Data, states: Array) -> Array:
+        trials = jnp.asarray(entries(self.trials))
+        failures = trials - data.values
+        rest = factorial_excess(failures) - factorial_excess(trials)
+        return data.total(logistic(data.values, failures, self.seen_predictor(data, states)) + rest)
 
     def inverse_link(self, eta: Array) -> Array:
         return entries(self.trials) * sigmoid(eta)
@@ -169,6 +184,11 @@ class Poisson(PoissonCounts):
     """
 
     exposure: Numeric = number("positive", default=1.0)
+    has_deviance = True
+
+    def deviance(self, data: Data, states: Array) -> Array:
+        log_mean = self.seen_predictor(data, states) + jnp.log(entries(self.exposure))
+        return data.total(poisson(data.values, log_mean))
 
     def inverse_link(self, eta: Array) -> Array:
         return entries(self.exposure) * jnp.exp(eta)
@@ -195,6 +215,12 @@ class NegativeBinomial(Counts):
     """
 
     dispersion: Numeric = number("positive")
+    has_deviance = True
+
+    def deviance(self, data: Data, states: Array) -> Array:
+        y, r = data.values, jnp.asarray(entries(self.dispersion))
+        rest = factorial_excess(r) - factorial_excess(y + r) + jnp.log1p(y / r)
+        return data.total(logistic(y, r, self.seen_predictor(data, states) - jnp.log(r)) + rest)
 
     def inverse_link(self, eta: Array) -> Array:
         return jnp.exp(eta)

@@ -48,6 +48,10 @@ class Residual(Likelihood):
     def has_density(self) -> bool:
         return self.penalty.has_density
 
+    @property
+    def is_exact(self) -> bool:
+        return self._singular
+
     def inverse_link(self, eta: Array) -> Array:
         return eta
 

@@ -1,5 +1,7 @@
 """What the objective leaves out of −log p(states, data), because no state affects it."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,18 +21,30 @@ def on_innovations(problem: Problem) -> list[Term]:
 
 
 def left_out(model: Model, data: dict[str, Data], problem: Problem) -> Array:
-    """The constants of the innovations' density and of the likelihoods, but `log_factorials`.
+    """The constants of the innovations' density and of the likelihoods, but the data's own.
 
     A state prior has none: as in Gao et al., it counts as a pseudo-measurement. Nor has a `Custom`
     loss, which is taken as the whole negative log density.
     """
     steps = (f.log_normaliser(presence(term, problem.length)) for f, term in problem.noises())
-    each = model.named_likelihoods().items()
-    of_data = sum(likelihood.constant(data[name], problem.visible) for name, likelihood in each)
-    return jnp.asarray(sum(steps) + of_data)
+    names, each = {term.name for term in problem.terms}, model.named_likelihoods().items()
+    of_data = (one.constant(data[name], problem.visible) for name, one in each if name in names)
+    return jnp.asarray(sum(steps) + sum(of_data))
 
 
-def log_factorials(model: Model, data: dict[str, Data]) -> Array:
-    """The likelihoods' `data_constant`s, such as Σ log y!."""
+def without_counts(
+    model: Model, data: dict[str, Data], problem: Problem, states: Array
+) -> tuple[Problem, Array]:
+    """`problem` less the likelihoods that have a `deviance`, and the sum of those at `states`."""
+    own = {name: one for name, one in model.named_likelihoods().items() if one.has_deviance}
+    rest = dataclasses.replace(problem, terms=tuple(t for t in problem.terms if t.name not in own))
+    shown = states[:, : problem.visible]
+    return rest, jnp.asarray(sum(one.deviance(data[name], shown) for name, one in own.items()))
+
+
+def data_constants(model: Model, data: dict[str, Data]) -> Array:
+    """What is then left of −log p(states, data), which depends on the data alone."""
     each = model.named_likelihoods().items()
-    return jnp.asarray(sum(likelihood.data_constant(data[name]) for name, likelihood in each))
+    return jnp.asarray(
+        sum((one.saturated if one.has_deviance else one.data_constant)(data[n]) for n, one in each)
+    )

@@ -28,7 +28,7 @@ from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.scales import is_imprecise
 from jaxsmooth.penalties.densities import LOG_TWO_PI
 from jaxsmooth.posterior.bounds import bounded, mean_squares
-from jaxsmooth.posterior.constants import left_out, on_innovations, presence
+from jaxsmooth.posterior.constants import left_out, on_innovations, presence, without_counts
 from jaxsmooth.solvers.solution import RUNNING, Status
 
 _MAX_ITERATIONS = 200
@@ -121,7 +121,7 @@ def find_mode(problem: Problem, start: Expansion, scan: Scan) -> Mode:
 def log_evidence(
     model: Model, data: dict[str, Data], problem: Problem, mode: Mode, scan: Scan
 ) -> Array:
-    """log p(data), plus `constants.log_factorials`.
+    """log p(data), plus `constants.data_constants`.
 
     A flat start is the limit of Normal(0, κI) with ½ log κ added for each state.
     """
@@ -131,7 +131,9 @@ def log_evidence(
     # With unit weight, the innovations of padding add nothing to the determinant.
     weights = weights._replace(innovations=jnp.where(present > 0, weights.innovations, 1))
     volume = jnp.sum(present) * LOG_TWO_PI / 2 - half_log_determinant(problem.chain, weights, scan)
-    return volume - smooth.objective(mode.path) - constant - left_out(model, data, problem)
+    rest, deviance = without_counts(model, data, problem, mode.path.states)
+    cost = bounded(rest, mode.expansion.squares)[0].objective(mode.path) + deviance
+    return volume - cost - constant - left_out(model, data, rest)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

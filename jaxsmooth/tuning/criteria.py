@@ -11,8 +11,8 @@ from jaxsmooth.core import linalg
 from jaxsmooth.core.pytree import pytree, static
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
+from jaxsmooth.model.folds import interleaved
 from jaxsmooth.solvers.solution import Solution
-from jaxsmooth.tuning import held_out
 
 
 class Score(NamedTuple):
@@ -51,7 +51,7 @@ class HeldOut(Criterion):
         if self.masks is not None:
             return self.masks
         observed = jnp.any(jnp.concatenate([d.observed for d in data.values()], axis=1), axis=1)
-        return held_out.interleaved(observed, self.folds, self.block)
+        return interleaved(observed, self.folds, self.block)
 
     def score(
         self, solution: Solution, model: Model, start: Model, data: dict[str, Data], held: Array

@@ -10,10 +10,10 @@ from scipy import integrate, special, stats
 from jaxsmooth import likelihoods, penalties
 from jaxsmooth.free.trials import holds_trials
 from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model import folds as dealing
 from jaxsmooth.model.data import cast
-from jaxsmooth.tuning import held_out
 
-interleaved = jax.jit(held_out.interleaved, static_argnums=(1, 2))
+interleaved = jax.jit(dealing.interleaved, static_argnums=(1, 2))
 
 
 @given(st.integers(0, 2**31), st.floats(0.1, 1), st.sampled_from([(2, 1), (5, 1), (3, 4)]))

@@ -1,0 +1,157 @@
+"""What `uncertainty` returns."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth import kalman
+from jaxsmooth.core import compiling, linalg
+from jaxsmooth.core.arguments import check_count
+from jaxsmooth.core.devices import beside, numpy_for
+from jaxsmooth.core.markers import without_free
+from jaxsmooth.core.pytree import describe, pytree, static
+from jaxsmooth.kalman import Scan, moments
+from jaxsmooth.likelihoods.base import Likelihood
+from jaxsmooth.model.padding import resized
+from jaxsmooth.plot import series as drawing
+from jaxsmooth.plot.axes import Axes
+from jaxsmooth.posterior import entry
+from jaxsmooth.posterior.resampling import resample
+from jaxsmooth.smoothing import (
+    warn_unless_converged,
+)
+
+
+@pytree
+class Uncertainty:
+    """The posterior of the states. Under `vmap` every array gains a leading axis.
+
+    Attributes:
+        states: `(N, K)`, the MAP estimate.
+        log_evidence: log p(y), constants included; `None` if the method is "resample".
+        status: an integer that equals one `Status`; when resampling, the worst of the draws'.
+        method: "exact", "laplace" or "resample".
+        prior_share: the share of the sparse priors' weight under which the draws were made. It is
+            below 1 if held-out data show that they shrink too much.
+    """
+
+    states: Array
+    log_evidence: Array | None
+    status: Array
+    _operators: tuple[Array, Array] | None
+    _draws: Array | None
+    _source: Any
+    method: str = static()
+    _scan: Scan = static()
+    prior_share: Array | float = 1.0
+
+    @property
+    def cov(self) -> Array:
+        """`(N, K, K)`: the covariance of each state."""
+        return self._covariance(0)
+
+    @property
+    def lag_cov(self) -> Array:
+        """`(N − 1, K, K)`: entry n is the covariance of xₙ₊₁ (rows) with xₙ (columns)."""
+        return self._covariance(1)
+
+    @property
+    def std(self) -> Array:
+        """`(N, K)`: the standard deviation of each component."""
+        variances = self._variances()
+        return beside(numpy_for(variances).sqrt(variances), self.states)
+
+    def interval(self, level: float = 0.95, *, matrix: Any = None) -> tuple[Array, Array]:
+        """Lower and upper bounds, each `(N, K)`, that hold each entry with probability `level`.
+
+        With a `(D, K)` `matrix`, they are `(N, D)` bounds on `matrix` xₙ.
+        """
+        size, xp = self.states.shape[-1], numpy_for(self.states, self._draws, level, matrix)
+        einsum = np.einsum if xp is np else linalg.einsum
+        if matrix is not None:
+            matrix = xp.asarray(matrix, self.states.dtype)
+            if matrix.ndim != 2 or matrix.shape[1] != size:
+                raise ValueError(f"matrix must have shape (D, {size}), but has {matrix.shape}.")
+
+        def mapped(x: Array) -> Array:
+            return xp.asarray(x) if matrix is None else einsum("dk,...k->...d", matrix, x)
+
+        centre = mapped(self.states)
+        if self._draws is not None:
+            lower, upper = entry.empirical_interval(mapped(self._draws), level, axis=-3)
+            lower, upper = xp.minimum(lower, centre), xp.maximum(upper, centre)
+        elif matrix is None:
+            lower, upper = entry.normal_interval(centre, self._variances(), level)
+        else:
+            variances = einsum("dk,...kj,dj->...d", matrix, self.cov, matrix)
+            lower, upper = entry.normal_interval(centre, xp.maximum(variances, 0), level)
+        return beside(lower, self.states), beside(upper, self.states)
+
+    def sample(self, key: Any, count: int = 1) -> Array:
+        """`(count, N, K)` whole paths drawn from the posterior. `key` is a JAX key or a seed."""
+        key, count = entry.as_key(key), check_count(count, "count")
+        if self.states.ndim > 2:
+            raise ValueError("This Uncertainty holds a batch; call sample inside jax.vmap.")
+        if self._draws is None:
+            factor, projector = self._source
+            paths = _paths(factor, projector, resized(self.states, factor.chain.length), key, count)
+            return resized(paths, len(self.states), axis=1)
+        arguments: Any = (*self._source, key, count, self._scan)
+        draws, status = resample(*arguments)
+        warn_unless_converged(jnp.max(status), "A draw")
+        return resized(draws, len(self.states), axis=1)
+
+    def plot(self, y: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the states and their 95% band, with the options of `jaxsmooth.plot.states`."""
+        return drawing.states(self, y, ax, band=self, **options)
+
+    def _mean_interval(self, likelihood: Likelihood, level: float) -> list[Array]:
+        """Bounds on the likelihood's mean, each `(N, P)`."""
+        plain = without_free(likelihood, "likelihood")
+        if self._draws is None:
+            variances = plain.predictor_variances(self.cov)
+            bounds = entry.normal_interval(plain.predictor(self.states), variances, level)
+        else:
+            bounds = entry.empirical_interval(jax.vmap(plain.predictor)(self._draws), level, 0)
+        return [plain.inverse_link(bound) for bound in bounds]
+
+    def _covariance(self, lag: int) -> Array:
+        xp = numpy_for(self._operators, self._draws)
+        if self._operators is not None:
+            operator = self._operators[lag]
+            if operator.ndim > self.states.ndim:
+                return operator
+            unit = xp.eye(operator.shape[-1], dtype=operator.dtype)
+            return beside(xp.asarray(operator)[..., None] * unit, operator)
+        draws, einsum = xp.asarray(self._draws), np.einsum if xp is np else linalg.einsum
+        centred = draws - xp.mean(draws, axis=-3, keepdims=True)
+        later, earlier = centred[..., lag:, :], centred[..., : centred.shape[-2] - lag, :]
+        cov = einsum("...sni,...snj->...nij", later, earlier) / (centred.shape[-3] - 1)
+        return beside(cov, self.states)
+
+    def _variances(self) -> Array:
+        xp = numpy_for(self._operators, self._draws)
+        if self._operators is None:
+            return xp.var(xp.asarray(self._draws), axis=-3, ddof=1)
+        cov = xp.asarray(self._operators[0])
+        return xp.maximum(cov if cov.ndim == self.states.ndim else cov.diagonal(0, -2, -1), 0)
+
+    def __repr__(self) -> str:
+        evidence = (
+            "" if self.log_evidence is None else f", log_evidence={describe(self.log_evidence)}"
+        )
+        return f"Uncertainty(states={describe(self.states)}, method={self.method!r}{evidence})"
+
+
+@functools.partial(compiling.jit, static_argnames="count")
+def _paths(
+    factor: kalman.Factor, projector: Array | None, mean: Array, key: Array, count: int
+) -> Array:
+    deviations = jax.vmap(moments.deviation, (None, 0))(factor, jax.random.split(key, count))
+    if projector is not None:
+        deviations = jax.vmap(linalg.apply, (None, 0))(projector, deviations)
+    return mean + deviations[..., : mean.shape[1]]
