@@ -77,6 +77,11 @@ def penalty_of(penalty, r, steps, first=0, mask=None):
             return get("beta")[0] @ cp.norm(r, 2, axis=0), []
         return get("beta")[:, 0] @ cp.norm(r, 2, axis=1), []
 
+    if kind == "StudentT":  # the parabola that touches it; `solve` moves that until it rests
+        weights = cp.Parameter(r.shape, nonneg=True, value=np.ones(r.shape))
+        weights.at_solution = lambda: get("beta") * (get("dof") + 1) / (get("dof") + r.value**2)
+        return cp.sum(cp.multiply(weights, cp.square(r))) / 2, []
+
     def quantile(e):
         return cp.maximum(cp.multiply(get("tau"), e), cp.multiply(get("tau") - 1, e))
 
@@ -132,7 +137,7 @@ def likelihood_of(likelihood, x, y):
             block = np.ix_(seen[n], seen[n])
             whiteners[n][block] = np.linalg.inv(np.linalg.cholesky(cov[block]))
         return penalty_of(likelihood.penalty, times(whiteners, y - eta), steps, mask=seen)
-    if kind == "Custom":
+    if kind in ("Custom", "UserLikelihood"):
         losses = likelihood.loss.in_cvxpy(eta, y)
     elif kind == "Poisson":
         losses = cp.multiply(rows(likelihood.exposure, *y.shape), cp.exp(eta)) - cp.multiply(y, eta)
@@ -143,6 +148,17 @@ def likelihood_of(likelihood, x, y):
         trials = rows(getattr(likelihood, "trials", 1.0), *y.shape)
         losses = cp.multiply(trials, cp.logistic(eta)) - cp.multiply(y, eta)
     return cp.sum(cp.multiply(seen, losses)), []
+
+
+def cost_of_data(likelihood, states, y):
+    """The likelihood's loss at given states."""
+    penalty = getattr(likelihood, "penalty", None)
+    if type(penalty).__name__ == "StudentT":
+        eta = states @ np.transpose(likelihood.matrix) + likelihood.offset
+        squares = (y - eta) ** 2 / likelihood.cov / penalty.dof
+        return penalty.beta * (penalty.dof + 1) / 2 * np.nansum(np.log1p(squares))
+    cost, _ = likelihood_of(likelihood, cp.Constant(states), y)
+    return cp.Problem(cp.Minimize(cost)).solve("CLARABEL")
 
 
 def build(model, y):
@@ -186,6 +202,21 @@ def build(model, y):
 def solve(model, y):
     """Clarabel's solution, at tolerances tighter than its defaults where it can reach them."""
     problem, x, w = build(model, y)
+    _run(problem)
+    for _ in range(300 if problem.parameters() else 0):
+        before = x.value
+        for weights in problem.parameters():
+            weights.value = weights.at_solution()
+        _run(problem)
+        if np.abs(x.value - before).max() < 1e-7:
+            break
+    innovations = np.zeros((x.shape[0], w.shape[1]))
+    if w.value is not None:
+        innovations[-w.shape[0] :] = w.value
+    return Reference(x.value, innovations, np.nan if problem.parameters() else problem.value)
+
+
+def _run(problem):
     for tol in (1e-10, 1e-8):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # an inaccurate solve shows in the status
@@ -197,10 +228,6 @@ def solve(model, y):
             break
     if problem.status not in ("optimal", "optimal_inaccurate"):
         raise RuntimeError(f"Clarabel ended with status {problem.status}")
-    innovations = np.zeros((x.shape[0], w.shape[1]))
-    if w.value is not None:
-        innovations[-w.shape[0] :] = w.value
-    return Reference(x.value, innovations, problem.value)
 
 
 def _state_size(dynamics, likelihood, y):

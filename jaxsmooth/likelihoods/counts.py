@@ -1,7 +1,7 @@
 """Likelihoods of choices and counts. Losses leave out what does not depend on the state."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import jax
@@ -91,6 +91,15 @@ class PoissonLoss(Smooth):
         return jnp.log(linalg.divide(self.counts + 0.5, self.exposure, 1.0))
 
 
+def _counts(draw: Callable[..., Array], key: Array, mean: Array, *parameters: Array) -> Array:
+    """`draw`, such that later steps, and so padding, change no count.
+
+    From a `mean` of 10 up, JAX draws every entry again until all are accepted. Those go by step.
+    """
+    keys = jax.random.split(jax.random.fold_in(key, 2**30), len(mean))
+    return jnp.where(mean < 10, draw(key, *parameters), jax.vmap(draw)(keys, *parameters))
+
+
 class Counts(Likelihood):
     """Whole numbers, whose density has the factor 1/y!."""
 
@@ -160,7 +169,8 @@ class Binomial(Counts):
 
     def sample(self, key: Array, eta: Array) -> Array:
         trials = jnp.broadcast_to(entries(self.trials), eta.shape)
-        return jax.random.binomial(key, trials, sigmoid(eta))
+        rarer = trials * sigmoid(-jnp.abs(eta))
+        return _counts(jax.random.binomial, key, rarer, trials, sigmoid(eta))
 
     def constant(self, data: Data, states: int) -> Array:
         trials = entries(self.trials)
@@ -194,7 +204,7 @@ class Poisson(PoissonCounts):
         return entries(self.exposure) * jnp.exp(eta)
 
     def sample(self, key: Array, eta: Array) -> Array:
-        return jax.random.poisson(key, self.inverse_link(eta))
+        return _counts(jax.random.poisson, key, mean := self.inverse_link(eta), mean)
 
     def constant(self, data: Data, states: int) -> Array:
         return -data.total(data.values * jnp.log(entries(self.exposure)))
@@ -228,7 +238,7 @@ class NegativeBinomial(Counts):
     def sample(self, key: Array, eta: Array) -> Array:
         keys, dispersion = jax.random.split(key), entries(self.dispersion)
         gain = jax.random.gamma(keys[0], dispersion, eta.shape, eta.dtype) / dispersion
-        return jax.random.poisson(keys[1], gain * jnp.exp(eta))
+        return _counts(jax.random.poisson, keys[1], mean := gain * jnp.exp(eta), mean)
 
     def constant(self, data: Data, states: int) -> Array:
         dispersion = entries(self.dispersion)

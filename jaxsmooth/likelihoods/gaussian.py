@@ -64,7 +64,8 @@ class Residual(Likelihood):
 
     def sample(self, key: Array, eta: Array) -> Array:
         root = linalg.cholesky(as_operator(self.cov, eta.shape[1]))
-        return eta + linalg.apply(root, noise_from(self.penalty, "Robust.penalty", key, eta))
+        noise = noise_from(self.penalty, "Robust.penalty", key, jnp.ones_like(eta))
+        return eta + linalg.apply(root, noise)
 
     def misfit(self, data: Data, held: Array, states: Array) -> Array:
         test, penalty = data.only(held), self.penalty

@@ -194,14 +194,14 @@ def joint(penalties: Sequence[Penalty]) -> Penalty:
     return penalties[0] if len(penalties) == 1 else _Sum(penalties)
 
 
-def noise_from(penalty: Penalty, name: str, key: Array, like: Array) -> Array:
-    """A draw of `like`'s shape, or an error that names the penalty."""
+def noise_from(penalty: Penalty, name: str, key: Array, present: Array) -> Array:
+    """`sample`, or an error that names the penalty."""
     if not penalty.has_density:
         raise ValueError(
             f"No noise can be drawn from {name}, {penalty!r}. Simulation takes GroupL2 and the "
             "penalties of single entries, but no constraint."
         )
-    return penalty.sample(key, jnp.ones_like(like))
+    return penalty.sample(key, present)
 
 
 def weight_of(beta: Numeric) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_count
+from jaxsmooth.core.devices import beside, numpy_for
 from jaxsmooth.core.markers import step_shape, without_free
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.kalman import Scan
@@ -21,8 +22,10 @@ from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.data import as_array, cast, split_missing
 from jaxsmooth.model.description import Model, check_model
 from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.padding import can_pad, common_length, resized, with_length
 from jaxsmooth.penalties.base import noise_from
 from jaxsmooth.posterior import entry
+from jaxsmooth.posterior.constants import presence
 from jaxsmooth.smoothing import check_options
 
 
@@ -59,19 +62,28 @@ def simulate(
         raise ValueError("Give simulate either steps or states, but not both.")
     dtype = jnp.result_type(float)
     if states is not None:
-        states = jnp.asarray(as_array(states, "states"))
+        origin = as_array(states, "states")
+        states = numpy_for(origin).asarray(origin)
         if states.ndim not in (1, 2) or not states.size:
             raise ValueError(f"states must have shape (N,) or (N, K), but has {states.shape}.")
         if not is_traced(states) and not np.all(np.isfinite(states)):
             raise ValueError("states must be finite, but holds NaN or infinity.")
-        dtype = states.dtype if states.dtype.kind == "f" else dtype
+        dtype = jax.dtypes.canonicalize_dtype(states.dtype if states.dtype.kind == "f" else dtype)
         steps, states = len(states), states.reshape(len(states), -1).astype(dtype)
     model = cast(without_free(model), dtype)
     steps, bins = check_count(steps, "steps"), check_count(bins, "bins")
-    result, valid = _simulate(model, entry.as_key(key), states, steps, bins, scan)
+    key, blank = entry.as_key(key), _blank(model, states, steps, bins)
+    size = shapes.state_size(model, {name: Data(y, y) for name, y in blank.items()})
+    if states is not None and states.shape[1] != size:
+        raise ValueError(f"states has shape {states.shape}, but the model has {size} states.")
+    pads = _can_pad(model) and not compiling.is_tracing((model, key, states))
+    length = common_length(steps, size) if pads else steps
+    given = None if states is None else beside(resized(states, length), origin)
+    real = np.int32(steps) if pads else None
+    result, valid = _simulate(with_length(model, length), key, given, real, length, bins, scan)
     if not is_traced(valid) and not valid:
-        checks.check_values(model, _blank(model, states, steps, bins))
-    return result
+        checks.check_values(model, blank)
+    return jax.tree.map(lambda a: resized(a, steps), result)
 
 
 def as_given(model: Model, by_name: dict[str, Array]) -> Any:
@@ -83,7 +95,13 @@ def as_given(model: Model, by_name: dict[str, Array]) -> Any:
     return arrays[0]
 
 
-def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[str, Array]:
+def _can_pad(model: Model) -> bool:
+    """Measurement noise that ties all times together would count the padding among them."""
+    noises = (p for each in model.named_likelihoods().values() for p in each.penalties().values())
+    return can_pad(model) and all(penalty.coupling in ("none", "state") for penalty in noises)
+
+
+def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[str, np.ndarray]:
     """Data of the right shapes, all missing."""
     guess = max(shapes.channel_shapes(model), key=lambda shape: shape[:1], default=())[:1] or (1,)
     stated = shapes.stated_sizes(model, dict.fromkeys(model.named_likelihoods(), (steps, *guess)))
@@ -92,36 +110,50 @@ def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[st
         name: bins if each.counts_bins else (step_shape(each.matrix) or (size,))[0]
         for name, each in model.named_likelihoods().items()
     }
-    dtype = jax.tree.leaves(model)[0].dtype
-    return {name: jnp.full((steps, count), jnp.nan, dtype) for name, count in columns.items()}
+    missing = np.array(np.nan, jax.tree.leaves(model)[0].dtype)
+    return {name: np.broadcast_to(missing, (steps, count)) for name, count in columns.items()}
 
 
-@functools.partial(compiling.jit, static_argnames=("steps", "bins", "scan"))
+@functools.partial(compiling.jit, static_argnames=("length", "bins", "scan"))
 def _simulate(
-    model: Model, key: Array, states: Array | None, steps: int, bins: int, scan: Scan
+    model: Model,
+    key: Array,
+    states: Array | None,
+    steps: Array | None,
+    length: int,
+    bins: int,
+    scan: Scan,
 ) -> tuple[tuple[Array, Any], Array]:
-    data = split_missing(_blank(model, states, steps, bins))
-    size, likelihoods = shapes.state_size(model, data), model.named_likelihoods()
+    """Rows from `steps` on are padding. JAX's draws for a row do not depend on how many follow."""
+    blank, likelihoods = _blank(model, states, length, bins), model.named_likelihoods()
+    data = split_missing({name: jnp.full(y.shape, jnp.nan, y.dtype) for name, y in blank.items()})
     state_key, *rest = jax.random.split(key, len(likelihoods) + 1)
-    keys = dict(zip(likelihoods, rest, strict=True))
+    keys, drawn = dict(zip(likelihoods, rest, strict=True)), {}
     if states is None:
-        states = _states(model, data, state_key, keys, scan)
-    elif states.shape[1] != size:
-        raise ValueError(f"states has shape {states.shape}, but the model has {size} states.")
-    drawn = {name: each.emit(keys[name], states, data[name]) for name, each in likelihoods.items()}
+        states = _states(model, data, steps, state_key, keys, scan)
+    for name, each in likelihoods.items():
+        try:
+            drawn[name] = each.emit(keys[name], states, data[name])
+        except ValueError as error:
+            raise ValueError(f"simulate cannot draw from model.{name}. {error}") from None
     valid = checks.is_valid(model, data)
     states, drawn = jax.tree.map(lambda a: jnp.where(valid, a, jnp.nan), (states, drawn))
     return (states, as_given(model, drawn)), valid
 
 
 def _states(
-    model: Model, data: dict[str, Data], key: Array, data_keys: dict[str, Array], scan: Scan
+    model: Model,
+    data: dict[str, Data],
+    steps: Array | None,
+    key: Array,
+    data_keys: dict[str, Array],
+    scan: Scan,
 ) -> Array:
     if model.priors:
         raise ValueError(
             "States cannot be drawn under a StatePrior. Leave model.priors out, or pass states=."
         )
-    problem = lower(model, data)  # with nothing observed, correlated noise leaves this unchanged
+    problem = lower(model, data, steps)  # with nothing observed, correlated noise changes nothing
     chain, drift, keys = problem.chain, problem.drift, jax.random.split(key)
     if coupled := correlated.correlated_likelihoods(model):
         # The process noise is its regression on the measurement noise that `emit` will draw, plus
@@ -130,13 +162,15 @@ def _states(
         chain = dataclasses.replace(chain, noise_gain=lower(model, seen).chain.noise_gain)
         gains = correlated.regressions(model, seen, problem.visible)
         for (name, each), (gain, _) in zip(coupled.items(), gains, strict=True):
-            noise = noise_from(each.penalty, name, data_keys[name], data[name].values)
+            noise = noise_from(
+                each.penalty, name, data_keys[name], jnp.ones_like(data[name].values)
+            )
             drift += linalg.apply(gain, linalg.previous(noise))
-    (whole, _), *of_parts = problem.noises()
-    noise = noise_from(whole, "dynamics.penalty", keys[0], chain.zeros().innovations)
+    (whole, first), *of_parts = problem.noises()
+    noise = noise_from(whole, "dynamics.penalty", keys[0], presence(first, chain.length))
     for i, (penalty, term) in enumerate(of_parts):
         own, own_key = slice(*term.columns or ()), jax.random.fold_in(keys[0], i)
-        drawn = noise_from(penalty, f"{term.name}.penalty", own_key, noise[:, own])
+        drawn = noise_from(penalty, f"{term.name}.penalty", own_key, presence(term, chain.length))
         noise = noise.at[:, own].set(drawn)
     innovations = chain.used(noise)
     pushes = drift + linalg.apply(chain.noise_gain, innovations)

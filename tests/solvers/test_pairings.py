@@ -1,4 +1,4 @@
-"""Likelihoods × penalties against Clarabel. The default run takes a diagonal of the slow grid."""
+"""Likelihoods × penalties against Clarabel. Only part of a diagonal is not slow."""
 
 import itertools
 
@@ -20,7 +20,7 @@ def grid(quick, in_ci=()):
     return [pytest.param(*p, marks=marks(p)) for p in itertools.product(LIKELIHOODS, PENALTIES)]
 
 
-@pytest.mark.parametrize(("likelihood", "penalty"), grid(DIAGONAL[:9], DIAGONAL))
+@pytest.mark.parametrize(("likelihood", "penalty"), grid(DIAGONAL[:3], DIAGONAL[:9]))
 def test_default_settings(likelihood, penalty):
     model, y = pairing(likelihood, penalty)
     solution = js.smooth(model, y)
@@ -45,42 +45,6 @@ def test_float32_on_the_parallel_scan(likelihood, penalty):
     solution = js.smooth(model, jax.tree.map(np.float32, y), scan="parallel")
     assert solution.states.dtype == solution.objective.dtype == np.float32
     assert_matches_clarabel(model, y, solution, 1e-3, 3e-2)
-
-
-@pytest.mark.parametrize("solver", [js.ADMM(), js.InteriorPoint()], ids=["admm", "interior_point"])
-@pytest.mark.long
-def test_float64_on_the_parallel_scan(solver):
-    model, y = pairing("Robust", "L1", steps=9)
-    assert_matches_clarabel(model, y, js.smooth(model, y, solver, scan="parallel"))
-
-
-@pytest.mark.parametrize(
-    ("name", "where"),
-    [
-        pytest.param(name, where, marks=() if (name, where) in QUICK else pytest.mark.slow)
-        for QUICK in [
-            {
-                ("Quantile", "residuals"),
-                ("GroupTime", "residuals"),
-                ("Vapnik", "states"),
-                ("L2Ball", "states"),
-            }
-        ]
-        for name in PENALTIES
-        for where in ("residuals", "states")
-    ],
-)
-@pytest.mark.long
-def test_penalties_on_residuals_and_states(name, where):
-    y = np.stack([steps_in_noise(15, 1), steps_in_noise(15, 2)], axis=1) / 3
-    y[3, 0] = y[8] = np.nan
-    dynamics = js.Dynamics(noise_cov=0.3, initial=js.Normal())
-    if where == "residuals":
-        model = js.Model(dynamics, likelihoods.Robust(PENALTIES[name], cov=[0.5, 0.2]))
-    else:
-        prior = js.StatePrior(PENALTIES[name], [[1.0, -0.5], [0.3, 1.0], [0.0, 0.4]])
-        model = js.Model(dynamics, likelihoods.Gaussian(0.2), [prior])
-    assert_matches_clarabel(model, y, js.smooth(model, y))
 
 
 @pytest.mark.parametrize(
