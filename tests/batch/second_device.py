@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 import jaxsmooth as js
-from jaxsmooth.batch import kernels
-from jaxsmooth.core import devices
+from jaxsmooth.core import compiling, devices
 
 
 def spy(function, record):
@@ -29,7 +28,7 @@ def main():
     jax.config.update("jax_num_cpu_devices", 2)
     second, sized, worked = jax.devices()[1], set(), set()
     spy(devices.device_bytes, lambda args, _: sized.add(args[0]))
-    spy(kernels.any_model, lambda _, result: worked.update(result.states.devices()))
+    spy(compiling.ahead, lambda _, made: worked.update(made.output_shardings.states.device_set))
 
     model = js.Model(js.Dynamics(penalty=js.penalties.L1(2.0)), js.likelihoods.Gaussian())
     ys = np.random.default_rng(0).normal(size=(3, 20)).cumsum(1).astype(np.float32)
@@ -37,7 +36,8 @@ def main():
     alone = js.smooth(model, jax.device_put(ys[0], second))
     with jax.default_device(second):
         by_default = js.smooth(model, ys[1])
-    assert sized == worked == alone.states.devices() == by_default.states.devices() == {second}
+    found = [sized, worked, alone.states.devices(), by_default.states.devices()]
+    assert found == [{second}] * 4, found
     np.testing.assert_allclose(batch.states[:2], [alone.states, by_default.states], atol=1e-3)
 
 

@@ -145,7 +145,8 @@ def _observed(row, matrix, x, rng):
     if row.label == "PointProcess":
         return likelihood, 1.0 * (rng.random((len(x), 12)) < 0.15 * np.exp(eta[:, :1]))
     counts = np.minimum(rng.poisson(2 * np.exp(eta)), 7.0)
-    return likelihood, 1.0 * (counts > 1) if row.label == "Bernoulli" else counts + 0.0
+    counts += 0.5 * (row.label in ("Custom", "Your likelihood"))  # a wait is never zero
+    return likelihood, 1.0 * (counts > 1) if row.label == "Bernoulli" else counts
 
 
 def _table():
