@@ -31,6 +31,7 @@ from jaxsmooth.smoothing import ConvergenceWarning, smooth
 from jaxsmooth.solvers.options import ADMM, InteriorPoint
 from jaxsmooth.solvers.solution import Solution, Status
 from jaxsmooth.tuning.entry import Tuned, tune
+from jaxsmooth.tuning.held_out import held_out_loss
 
 __version__ = "0.1.0"
 
@@ -67,6 +68,7 @@ __all__ = [
     "decompose",
     "fit",
     "forecast",
+    "held_out_loss",
     "learning_curve",
     "likelihoods",
     "mixed_filter",

@@ -24,6 +24,7 @@ class Chunks:
 
     def __init__(self, fixed: Any, count: int, size: int, mesh: Mesh | None) -> None:
         self.fixed, self.size = jax.tree.map(np.array, fixed), size
+        self.count = -(-count // size)
         self._sent: dict[bytes, Any] = {}
         if mesh is None:  # or else each step would send the data to the device again
             self.fixed = jax.tree.map(

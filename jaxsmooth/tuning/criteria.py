@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.core import linalg
+from jaxsmooth.core.devices import numpy_for
 from jaxsmooth.core.pytree import pytree, static
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
@@ -50,7 +51,8 @@ class HeldOut(Criterion):
     def held(self, data: dict[str, Data]) -> Array:
         if self.masks is not None:
             return self.masks
-        observed = jnp.any(jnp.concatenate([d.observed for d in data.values()], axis=1), axis=1)
+        xp = numpy_for(data)
+        observed = xp.any(xp.concatenate([d.observed for d in data.values()], axis=1), axis=1)
         return interleaved(observed, self.folds, self.block)
 
     def score(

@@ -23,7 +23,8 @@ from jaxsmooth.smoothing import ConvergenceWarning, check_options
 from jaxsmooth.solvers.options import ADMM, Solver
 from jaxsmooth.solvers.solution import Status
 from jaxsmooth.tuning import speed
-from jaxsmooth.tuning.arguments import FOLDS, criteria
+from jaxsmooth.tuning.arguments import criteria
+from jaxsmooth.tuning.held_out import FOLDS, is_unrolled
 from jaxsmooth.tuning.objective import Objective
 from jaxsmooth.tuning.search import INTERRUPTED, Ending, Search
 
@@ -130,9 +131,7 @@ def tune(
         parameters = Parameters.of(trials.sample[0])
         fixed = None if for_speed else cast(solver, trials.dtype)
         each = criteria(trials, groups, states, loss, folds, block)
-        objective = Objective.of(
-            groups, each, fixed, parameters, trials.survey, own, scan, run.mesh
-        )
+        objective = Objective(groups, each, fixed, parameters, trials.survey, own, scan, run.mesh)
         stages.append(run.minimise(objective, "tune"))
     models = trials.models(stages[0].values if names else {}, own)
     if for_speed:
@@ -178,8 +177,8 @@ class _Run:
             ending = search.run()
         best, solver = search.best, objective.solver
         statuses = {Status(code) for code in best.at.status.tolist()} - {Status.CONVERGED}
-        if isinstance(solver, ADMM) and solver.gradient == "unrolled":
-            statuses.discard(Status.MAX_ITERATIONS)  # those iterations are what is being tuned
+        if is_unrolled(solver):
+            statuses.discard(Status.MAX_ITERATIONS)
         if not np.isfinite(best.loss) and ending is not INTERRUPTED:
             trial = int(np.argmax(best.at.losses))
             status = Status(int(best.at.status[trial]))
@@ -202,7 +201,7 @@ class _Run:
         parameters = Parameters.of(running, "solver")
         start = parameters.start
         plain = Survey(start, start, dict.fromkeys(start, np.ones(())), None)
-        objective = Objective.of(groups, each, running, parameters, plain, (), self.scan, self.mesh)
+        objective = Objective(groups, each, running, parameters, plain, (), self.scan, self.mesh)
         stage = self.minimise(objective, "tune solver")
         if worst == Status.CONVERGED or not stage.ending.converged:
             return stage

@@ -11,49 +11,39 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxsmooth.batch.mapping import Stacked, map_trials
+from jaxsmooth.batch.mapping import Stacked, map_trials, member
 from jaxsmooth.batch.trials import Group
 from jaxsmooth.core import compiling
-from jaxsmooth.core.pytree import pytree, static
-from jaxsmooth.free.parameters import FreeField, Parameters
+from jaxsmooth.core.devices import on_cpu
+from jaxsmooth.free.chunks import Chunks, chunk_size
+from jaxsmooth.free.parameters import Parameters, free_fields, with_values
 from jaxsmooth.free.starts import Survey
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
-from jaxsmooth.model import checks
 from jaxsmooth.model.description import Model
-from jaxsmooth.smoothing import solve_data
 from jaxsmooth.solvers.options import Solver
-from jaxsmooth.solvers.solution import Status
 from jaxsmooth.tuning.criteria import Criterion, Score
+from jaxsmooth.tuning.scoring import Trial, over_parts, score_by_smooth, score_part
 
 Offsets = dict[str, Any]
+Fixed = tuple[Model, dict[str, Data], Array | None, Criterion]
 
 # How many data entries to solve side by side: on a CPU more only leave the cache.
 _ENTRIES_AT_ONCE = {"cpu": 2**12, "accelerator": 2**22}
+# So many trials are solved one by one sooner than a program for them all would compile.
+_FEW = 8
 
 
 class Evaluation(NamedTuple):
     """Each trial's share of the loss, of its size and of its gradient, and its worst status."""
 
-    losses: Any
-    sizes: Any
+    losses: np.ndarray
+    sizes: np.ndarray
     gradients: Offsets
-    status: Any
+    status: np.ndarray
 
 
-@pytree
-class _Share:
-    """One group's arguments. `indices` place its trials in the input."""
-
-    model: Model
-    data: dict[str, Data]
-    steps: Any
-    criterion: Criterion
-    indices: Any
-    at_once: int = static()
-
-
-@pytree
+@dataclasses.dataclass
 class Objective:
     """The mean loss at raw values `origin` + `units` × offsets.
 
@@ -61,121 +51,124 @@ class Objective:
     of trials. The `fields` stand in the solver if their names say so, and otherwise in the models.
     """
 
-    shares: tuple[_Share, ...]
+    groups: Sequence[Group]
+    criteria: Sequence[Criterion]
     solver: Solver | None
-    origin: dict[str, Array]
-    units: dict[str, Array]
     parameters: Parameters
-    per_trial: tuple[str, ...] = static()
-    scan: Scan = static()
-    mesh: Mesh | None = static()
+    survey: Survey
+    per_trial: tuple[str, ...]
+    scan: Scan
+    mesh: Mesh | None
 
-    @classmethod
-    def of(
-        cls,
-        groups: Sequence[Group],
-        criteria: Sequence[Criterion],
-        solver: Solver | None,
-        parameters: Parameters,
-        survey: Survey,
-        per_trial: tuple[str, ...],
-        scan: Scan,
-        mesh: Mesh | None,
-    ) -> "Objective":
-        shares = tuple(
-            _Share(g.model, g.data, g.steps, criterion, g.indices, trials_at_once(g))
-            for g, criterion in zip(groups, criteria, strict=True)
-        )
-        if jax.process_count() == 1:
-            shares = jax.device_put(shares)
-        origin = parameters.to_raw(survey.starts, survey.level)
-        units = {
-            f.name: np.asarray(
-                survey.units[f.name] * f.coordinates(origin[f.name].shape), origin[f.name].dtype
-            )
-            for f in parameters.fields
-        }
-        return cls(shares, solver, origin, units, parameters.on(None), per_trial, scan, mesh)
-
-    @property
-    def fields(self) -> tuple[FreeField, ...]:
-        return self.parameters.fields
+    def __post_init__(self) -> None:
+        self.fields, survey = self.parameters.fields, self.survey
+        self.origin = self.parameters.to_raw(survey.starts, survey.level)
+        wanted = self.parameters.to_raw(survey.suggested, survey.level)
+        self.units, self.suggested = {}, {}
+        for field in self.fields:
+            start = self.origin[field.name]
+            moving = field.coordinates(start.shape)
+            self.units[field.name] = np.asarray(survey.units[field.name] * moving, start.dtype)
+            # As offsets, for scales: the values that suit the data, if the dtype can hold them.
+            change = np.where(moving, wanted[field.name] - start, 0)
+            self.suggested[field.name] = np.nan_to_num(change, posinf=0, neginf=0)
+        self.order = np.argsort(np.concatenate([group.indices for group in self.groups]))
+        self.fixed = [
+            (group.model, group.data, group.steps, criterion)
+            for group, criterion in zip(self.groups, self.criteria, strict=True)
+        ]
 
     def zeros(self) -> Offsets:
-        trials = sum(len(share.indices) for share in self.shares)
         return {
-            name: np.zeros((trials,) * (name in self.per_trial) + raw.shape, raw.dtype)
-            for name, raw in self.origin.items()
-            if name in self.units
+            name: np.zeros((len(self.order),) * (name in self.per_trial) + a.shape, a.dtype)
+            for name, a in self.units.items()
         }
 
     def values(self, offsets: Offsets) -> dict[str, Any]:
-        moved = {name: self.origin[name] + self.units[name] * x for name, x in offsets.items()}
-        return self.parameters.to_values(self.origin | moved)
+        return self.parameters.to_values(self._raw(offsets))
 
     def total(self, gradients: Offsets) -> Offsets:
         """The gradient of the whole loss, from the trials' shares."""
         return {n: g if n in self.per_trial else g.sum(axis=0) for n, g in gradients.items()}
 
-    @compiling.jit
-    def evaluate(self, offsets: Offsets, differentiate: Any = True) -> Evaluation:
-        """Unless `differentiate`, which is traced, the gradients are skipped and left zero."""
-        results = []
-        for share in self.shares:
+    def evaluate(self, offsets: Offsets, differentiate: bool | None) -> Evaluation:
+        """Unless `differentiate`, the gradients are zero. With `None` they are not even compiled."""
+        raw, results = self._raw(offsets), []
+        plain = differentiate is None and self.mesh is None and on_cpu()
+        for index, group in enumerate(self.groups):
             own = {
-                name: Stacked(x[share.indices]) if name in self.per_trial else x
-                for name, x in offsets.items()
+                n: Stacked(a[group.indices]) if n in self.per_trial else a for n, a in raw.items()
             }
-            common = dataclasses.replace(self, shares=())
-            arguments = (common, dataclasses.replace(share, indices=None), own, differentiate)
-            results.append(map_trials(_one_trial, *arguments, chunk=share.at_once, mesh=self.mesh))
-        order = jnp.argsort(jnp.concatenate([share.indices for share in self.shares]))
-        score, gradients, status = jax.tree.map(lambda *a: jnp.concatenate(a)[order], *results)
-        losses, sizes, gradients = jax.tree.map(
-            lambda a: a / jnp.sum(score.entries), (score.loss, score.size, gradients)
-        )
-        return Evaluation(losses, sizes, gradients, status)
+            rows = np.arange(len(group.indices))
+            if plain and (len(rows) <= _FEW or _chunk_size(group, None) == 1):
+                each = [self._by_smooth(*member((self.fixed[index], own), row)) for row in rows]
+                results.append(jax.tree.map(lambda *a: np.stack(a), *each))
+            else:
+                chunks = self._chunks[index]
+                mapped = compiling.jit(_mapped, static_argnums=(0, 1), repeats=chunks.count)
+                wanted = None if differentiate is None else np.bool_(differentiate)
+                program = functools.partial(mapped, self.scan, self.mesh)
+                changing = (own, self.parameters.on(None), self.solver, wanted)
+                results.append(chunks.map(program, changing, rows))
+        (score, slopes), status = jax.tree.map(lambda *a: np.concatenate(a)[self.order], *results)
+        with np.errstate(all="ignore"):
+            share = 1 / np.sum(score.entries)
+            gradients = {name: share * self.units[name] * slopes[name] for name in offsets}
+            return Evaluation(share * score.loss, share * score.size, gradients, status)
+
+    @functools.cached_property
+    def _chunks(self) -> list[Chunks]:
+        return [in_chunks(*pair, self.mesh) for pair in zip(self.groups, self.fixed, strict=True)]
+
+    def _raw(self, offsets: Offsets) -> Offsets:
+        moved = {name: self.origin[name] + self.units[name] * x for name, x in offsets.items()}
+        return self.origin | {name: np.asarray(a) for name, a in moved.items()}
+
+    def _by_smooth(self, fixed: Fixed, raw: Offsets) -> tuple[tuple[Score, Offsets], np.ndarray]:
+        trial, solver = _filled(fixed, self.solver, self.parameters.to_values(raw))
+        score, status = score_by_smooth(trial, solver, self.scan)
+        return (score, jax.tree.map(np.zeros_like, raw)), status
 
 
-def trials_at_once(group: Group) -> int:
-    entries = group.length * sum(
-        jax.tree.leaves(d.values)[0].shape[-1] for d in group.data.values()
-    )
-    budget = _ENTRIES_AT_ONCE["cpu" if jax.default_backend() == "cpu" else "accelerator"]
-    return max(budget // entries, 1)
+def in_chunks(group: Group, fixed: object, mesh: Mesh | None) -> Chunks:
+    return Chunks(fixed, len(group.indices), _chunk_size(group, mesh), mesh)
+
+
+def _chunk_size(group: Group, mesh: Mesh | None) -> int:
+    return chunk_size(group, _ENTRIES_AT_ONCE["cpu" if on_cpu() else "accelerator"], mesh)
+
+
+def _filled(fixed: Fixed, solver: Solver | None, values: Offsets) -> tuple[Trial, Solver | None]:
+    model, *rest = fixed
+    start = with_values(model, {field.name: value for field, value in free_fields(model)})
+    return Trial(with_values(model, values), start, *rest), with_values(solver, values, "solver")  # type: ignore[arg-type]
+
+
+def _mapped(scan: Scan, mesh: Mesh | None, fixed: Fixed, changing: tuple[Any, ...]) -> Any:
+    return map_trials(functools.partial(_one_trial, scan), fixed, *changing, mesh=mesh)
 
 
 def _one_trial(
-    objective: Objective, share: _Share, offsets: Offsets, differentiate: Array
-) -> tuple[Score, Any, Array]:
-    data, criterion = share.data, share.criterion
-    of_model, of_solver = (
-        Parameters(share.model, (), ""),
-        Parameters(objective.solver, (), "solver"),
-    )
-    start = of_model.fill(of_model.start)
+    scan: Scan,
+    fixed: Fixed,
+    raw: Offsets,
+    parameters: Parameters,
+    solver: Solver | None,
+    differentiate: Array | None,
+) -> tuple[tuple[Score, Offsets], Array]:
+    """Each part's gradient is taken as it is solved, so that no residuals pile up."""
 
-    def loss(offsets: Offsets, held: Array | None) -> tuple[Array, tuple[Score, Array]]:
-        values = objective.values(offsets)
-        model, solver = of_model.fill(values), of_solver.fill(values)
-        seen = data if held is None else {n: d.only(~held) for n, d in data.items()}
-        solution = solve_data(model, seen, solver, None, objective.scan, share.steps)
-        score = criterion.score(solution, model, start, data, held)
-        return score.loss, (score, solution.status)
+    def part(held: Array | None) -> tuple[tuple[Score, Offsets], Array]:
+        def loss(raw: Offsets) -> tuple[Array, tuple[Score, Array]]:
+            found = score_part(*_filled(fixed, solver, parameters.to_values(raw)), scan, held)
+            return found[0].loss, found
 
-    def part(held: Array | None) -> tuple[Score, Offsets, Array]:
-        of_fold: Any = functools.partial(loss, held=held)
-        value, backward, (score, status) = jax.vjp(of_fold, offsets, has_aux=True)
-        nothing = (jax.tree.map(jnp.zeros_like, offsets),)
-        (gradient,) = lax.cond(differentiate, backward, lambda _: nothing, jnp.ones_like(value))
-        return score, gradient, status
+        nothing = jax.tree.map(jnp.zeros_like, raw)
+        if differentiate is None:
+            score, status = loss(raw)[1]
+            return (score, nothing), status
+        value, backward, (score, status) = jax.vjp(loss, raw, has_aux=True)
+        (slope,) = lax.cond(differentiate, backward, lambda _: (nothing,), jnp.ones_like(value))
+        return (score, slope), status
 
-    if (masks := criterion.held(data)) is None:
-        return part(None)
-    on_cpu = jax.default_backend() == "cpu"
-    scores, gradients, statuses = lax.map(part, masks) if on_cpu else jax.vmap(part)(masks)
-    # No solve checks a value that every fold hides.
-    valid = checks.is_valid(start, data)
-    status = jnp.where(valid, jnp.max(statuses), int(Status.INVALID_INPUT))
-    score, gradient = jax.tree.map(lambda a: jnp.sum(a, axis=0), (scores, gradients))
-    return score, gradient, status
+    return over_parts(part, _filled(fixed, solver, parameters.to_values(raw))[0])

@@ -1,4 +1,4 @@
-"""Minimise an `Objective`: sweep each scale over its decades, then follow the gradient.
+"""Minimise an `Objective`: sweep each scale over its decades, then bisect or follow the gradient.
 
 A held-out loss is flat far from its minimum and has kinks everywhere, so neither the size of its
 gradient nor a line search's test of curvature can be trusted. Sweeps and signs need neither,
@@ -6,7 +6,6 @@ and a quasi-Newton method only finishes what they leave.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from jaxsmooth.free.result import SearchHistory
 from jaxsmooth.tuning.objective import Evaluation, Objective, Offsets
 
 _STRIDE = float(np.log(4))
-_LONGEST_SWEEP = 16  # strides each way: over nine decades
+_LONGEST_SWEEP = 16  # strides each way, and past what the data suggest: over nine decades
 _MOST_ROUNDS = 3
 # Changes in the loss, relative to its size. In float32 a plateau can be rough by a percent or two.
 _NOTICEABLE, _CLEAR, _GROSS = 1e-3, 0.03, 0.1
@@ -77,6 +76,9 @@ class Search:
         self.only_scalar_scales = all(
             f.is_scale and self.objective.origin[f.name].size == 1 for f in self.objective.fields
         )
+        # For one scale a gradient tells little more than a second loss, and is slow to compile.
+        self.by_loss = self.only_scalar_scales and len(self.objective.fields) == 1
+        self.by_loss &= self.optimizer is None
         self.best = self._evaluate(self.objective.zeros(), self.optimizer is not None)
 
     def run(self) -> Ending:
@@ -84,6 +86,8 @@ class Search:
             if self.optimizer is not None:
                 return self._follow(self.optimizer)
             self._sweep_all()
+            if self.by_loss:
+                return self._bisect()
             ending = self._descend()
             fields, origin = self.objective.fields, self.objective.origin
             coupled = (
@@ -104,7 +108,7 @@ class Search:
         if len(self.visited) >= self.max_steps:
             raise _OutOfSteps
         offsets = {n: np.asarray(x, self.objective.origin[n].dtype) for n, x in offsets.items()}
-        at = jax.device_get(self.objective.evaluate(offsets, differentiate))
+        at = self.objective.evaluate(offsets, None if self.by_loss else differentiate)
         losses = at.losses.astype(float)
         finite = np.isfinite(losses)
         at = at._replace(
@@ -133,10 +137,14 @@ class Search:
     def _sweep_all(self) -> None:
         """Sweep the scales in turn, and again if one moved far enough to unsettle the others."""
         scales = [f for f in self.objective.fields if f.is_scale]
+        suggested = {f.name: self.objective.suggested[f.name] for f in scales}
+        if any(np.max(np.abs(x)) > 2 * _STRIDE for x in suggested.values()):
+            moved = {n: x + suggested.get(n, 0) for n, x in self.best.offsets.items()}
+            self._visit(moved, self.separable, differentiate=False)
         for _ in range(_MOST_ROUNDS):
             before = self.best.offsets
             for field in scales:
-                self._sweep(field, halvings=2 if len(scales) == 1 else 1)
+                self._sweep(field, halvings=2 if len(scales) == 1 and not self.by_loss else 1)
             moves = (np.max(np.abs(self.best.offsets[f.name] - before[f.name])) for f in scales[1:])
             if max(moves, default=0) < 0.9 * _STRIDE:
                 return
@@ -149,10 +157,12 @@ class Search:
             return shares if apart else np.sum(shares, keepdims=True)
 
         rays = {sign: [pooled(self.best.at.losses)] for sign in (1, -1)}
-        for stride in range(1, _LONGEST_SWEEP + 1):
+        away = (self.objective.suggested[field.name] - centre[field.name]) / _STRIDE
+        longest = {sign: _LONGEST_SWEEP + int(np.max(sign * away, initial=0)) for sign in rays}
+        for stride in range(1, max(longest.values()) + 1):
             for sign, ray in rays.items():
                 best = (pooled(self.best.at.losses), pooled(self.best.at.sizes))
-                if len(ray) == stride and _promising(np.array(ray), *best):
+                if len(ray) == stride <= longest[sign] and _promising(np.array(ray), *best):
                     ray.append(
                         pooled(self._scaled(centre, field, sign * stride * _STRIDE).at.losses)
                     )
@@ -230,27 +240,24 @@ class Search:
             record.append(self.best.loss)
 
     def _bisect(self) -> Ending:
-        """Finish by the loss alone: in float32 a very stiff model may have no usable gradient."""
+        """Finish by the loss alone: for one scale, or where rounding leaves no usable gradient."""
         distance = _STRIDE / 4
-        while distance > _STRIDE / 20:
+        while distance > _STRIDE / 40:
             before = self.best.loss
             for field in self.objective.fields:
                 self._either_side(field, distance)
-            if before - self.best.loss <= self.tol * self.best.size:
+            if self.by_loss or before - self.best.loss <= self.tol * self.best.size:
                 distance /= 2
         return SETTLED
 
     def _follow(self, optimizer: Any) -> Ending:
         """The steps of the user's optax optimiser, from the start."""
         point, record = self.best, [self.best.loss]
-        state, update = (
-            optimizer.init(jax.tree.map(jnp.asarray, point.offsets)),
-            _updater(optimizer),
-        )
+        state = optimizer.init(jax.tree.map(jnp.asarray, point.offsets))
         while _is_finite(point):
             if self._stalled(record, _USER_PATIENCE):
                 return SETTLED
-            offsets, state = update(self.objective, point.offsets, point.at, state)
+            offsets, state = _update(optimizer, self.objective, point, state)
             point = self._visit(offsets, self.separable)
             record.append(self.best.loss)
         return NOT_FINITE
@@ -294,29 +301,32 @@ def _quasi_newton(gradient: Offsets, offsets: Offsets, state: Any) -> tuple[Offs
     return direction, sum(jnp.sum(direction[n] * g) for n, g in gradient.items()), state
 
 
-def _updater(optimizer: Any) -> Callable[..., tuple[Offsets, Any]]:
-    """One compiled step. Optimisers with a line search also get the loss as a function."""
+def _update(optimizer: Any, objective: Objective, point: Point, state: Any) -> tuple[Offsets, Any]:
+    """One step. It runs uncompiled, so that a line search can call the objective from the host."""
     import optax
 
-    optimizer = optax.with_extra_args_support(optimizer)
+    def value_and_slope(offsets: Offsets) -> tuple[np.ndarray, Offsets]:
+        with jax.disable_jit(False):
+            at = objective.evaluate(jax.device_get(offsets), True)
+        return np.sum(at.losses), objective.total(at.gradients)
 
-    @jax.jit
-    def update(objective: Objective, offsets: Offsets, at: Evaluation, state: Any) -> Any:
-        @jax.custom_jvp
-        def loss(offsets: Offsets) -> jax.Array:
-            return jnp.sum(objective.evaluate(offsets).losses)
+    @jax.custom_jvp
+    def loss(offsets: Offsets) -> jax.Array:
+        return jnp.asarray(value_and_slope(offsets)[0])
 
-        @loss.defjvp
-        def _(primals: tuple[Offsets], tangents: tuple[Offsets]) -> tuple[jax.Array, jax.Array]:
-            at = objective.evaluate(*primals)
-            each = jax.tree.map(jnp.multiply, objective.total(at.gradients), *tangents)
-            return jnp.sum(at.losses), jnp.asarray(sum(map(jnp.sum, each.values())))
+    @loss.defjvp
+    def _(primals: tuple[Offsets], tangents: tuple[Offsets]) -> tuple[jax.Array, jax.Array]:
+        value, slope = value_and_slope(*primals)
+        return jnp.asarray(value), sum(jnp.sum(g * tangents[0][n]) for n, g in slope.items())
 
-        gradient = objective.total(at.gradients)
-        value = jnp.sum(at.losses).astype(at.sizes.dtype)
-        changes, state = optimizer.update(
+    found = (
+        point.offsets,
+        objective.total(point.at.gradients),
+        point.at.sizes.dtype.type(point.loss),
+    )
+    offsets, gradient, value = jax.tree.map(jnp.asarray, found)
+    with jax.disable_jit():
+        changes, state = optax.with_extra_args_support(optimizer).update(
             gradient, state, offsets, value=value, grad=gradient, value_fn=loss
         )
-        return optax.apply_updates(offsets, changes), state
-
-    return update
+    return optax.apply_updates(offsets, changes), state

@@ -20,6 +20,7 @@ from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.padding import padded
 from jaxsmooth.model.scales import term_scales
 from jaxsmooth.smoothing import solve_data
 from jaxsmooth.solvers import dispatch
@@ -27,7 +28,7 @@ from jaxsmooth.solvers import rho as rho_rules
 from jaxsmooth.solvers.consensus import consensus_form
 from jaxsmooth.solvers.options import ADMM, Solver
 from jaxsmooth.tuning.criteria import Convergence
-from jaxsmooth.tuning.objective import trials_at_once
+from jaxsmooth.tuning.objective import in_chunks
 
 # The number of iterations to tune for when `max_iters` is left at its default, a mere limit.
 _HORIZON = 50
@@ -41,7 +42,7 @@ def check_free(solver: Solver | None) -> None:
 
 def with_starts(solver: ADMM, model: Model, series: dict[str, Any]) -> ADMM:
     """`solver` with a `Free` ρ for each split term, a value in every `Free`, and ρ held fixed."""
-    usual = jax.device_get(_usual_rho(model, series, solver.consensus))
+    usual = jax.device_get(_usual_rho(*padded(model, series), solver.consensus))
     if not usual:
         raise ValueError(
             "The solver has Free values, but every term of the model is Gaussian, so one pass "
@@ -67,24 +68,27 @@ def unrolled(solver: ADMM) -> ADMM:
 
 def exact_solutions(group: Group, scan: Scan, mesh: Mesh | None) -> tuple[Convergence, np.ndarray]:
     """The criterion for a group whose model has no `Free`, and the status of each reference solve."""
-    arguments = (group.model, group.data, group.steps)
-    states, status = jax.device_get(_solve_all(arguments, scan, trials_at_once(group), mesh))
+    chunks = in_chunks(group, (group.model, group.data, group.steps), mesh)
+    program = functools.partial(_solve_all, scan, mesh)
+    states, status = chunks.map(program, (), np.arange(len(group.indices)))
     real = np.arange(group.length) < group.lengths[:, None]
     return Convergence(Stacked(np.where(real[:, :, None], states, np.nan))), status  # type: ignore[arg-type]
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _usual_rho(model: Model, series: dict[str, Any], consensus: bool) -> dict[str, Array]:
+@functools.partial(compiling.jit, static_argnames="consensus")
+def _usual_rho(
+    model: Model, series: dict[str, Array], steps: Array | None, consensus: bool
+) -> dict[str, Array]:
     """The ρ from which each term would start, averaged over time: a scalar or `(D,)`."""
-    problem = lower(model, split_missing(series))
+    problem = lower(model, split_missing(series), steps)
     problem = consensus_form(problem) if consensus else problem
     scales = term_scales(problem)
     each = {t.name: rho_rules.initial(t, scales[t.name], None, False) for t in problem.others}
-    return {name: jnp.exp(jnp.mean(jnp.log(rho), axis=0)).squeeze() for name, rho in each.items()}
+    return {name: jnp.exp(problem.chain.mean(jnp.log(rho))).squeeze() for name, rho in each.items()}
 
 
-@functools.partial(compiling.jit, static_argnums=(1, 2, 3))
-def _solve_all(arguments: Any, scan: Scan, at_once: int, mesh: Mesh | None) -> tuple[Array, Array]:
+@functools.partial(compiling.jit, static_argnums=(0, 1))
+def _solve_all(scan: Scan, mesh: Mesh | None, arguments: Any, _: object) -> tuple[Array, Array]:
     def solve(model: Model, data: dict[str, Data], steps: Any) -> tuple[Array, Array]:
         problem = lower(model, data, steps)
         solver = dispatch.choose(problem)
@@ -94,4 +98,4 @@ def _solve_all(arguments: Any, scan: Scan, at_once: int, mesh: Mesh | None) -> t
         # The tolerance is a wish; the usual one is what counts as solved.
         return solution.states, jnp.where(jnp.max(jnp.stack(errors)) < 1e-4, 0, solution.status)
 
-    return map_trials(solve, *arguments, chunk=at_once, mesh=mesh)
+    return map_trials(solve, *arguments, mesh=mesh)

@@ -14,7 +14,7 @@ from scipy import optimize, signal
 import jaxsmooth as js
 from jaxsmooth import Free, likelihoods, penalties, tune
 from jaxsmooth.plot.tuning import tuning
-from jaxsmooth.tuning import search
+from jaxsmooth.tuning import scoring, search
 from tests.helpers import assert_ready_for_gpu
 
 N, BETA = 120, "dynamics.penalty.beta"
@@ -256,17 +256,8 @@ def test_it_says_that_it_cannot_be_traced():
 
 
 def test_the_loss_and_gradient_lower_for_cuda(monkeypatch):
-    caught = []
-
-    def catch(self):
-        caught.append(self.objective)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(search.Search, "__post_init__", catch)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    with pytest.raises(KeyboardInterrupt):
-        tune(level(Free(1.0), Free(1.0)), Y[:37])
-    assert_ready_for_gpu(lambda x: tuple(caught[0].evaluate(x)), caught[0].zeros(), length=37)
+    monkeypatch.setattr(scoring, "on_cpu", lambda: False)
+    assert_ready_for_gpu(jax.value_and_grad(js.held_out_loss), level(1.0), Y[:37], length=37)
 
 
 @pytest.mark.slow

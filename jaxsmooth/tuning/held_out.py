@@ -1,0 +1,148 @@
+"""`held_out_loss`: what `tune` minimises, as a pure function."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxsmooth.core import compiling
+from jaxsmooth.core.arguments import check_count
+from jaxsmooth.core.devices import numpy_for, on_cpu
+from jaxsmooth.core.markers import is_free, without_free
+from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.free.parameters import free_fields
+from jaxsmooth.kalman import Scan
+from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.model.data import cast, split_missing, working_dtype
+from jaxsmooth.model.description import Model
+from jaxsmooth.model.folds import observed_steps
+from jaxsmooth.model.padding import padded, resized
+from jaxsmooth.smoothing import check_options, ready, report
+from jaxsmooth.solvers.options import ADMM, Solver
+from jaxsmooth.solvers.solution import Status, poison_for
+from jaxsmooth.tuning.criteria import HeldOut, Score
+from jaxsmooth.tuning.scoring import Trial, over_parts, score_by_smooth, score_part
+
+# With five, each fit sees so much less data that the chosen weight is often too small.
+FOLDS = 10
+_SCALES = ("cov", "penalty", "dispersion")
+
+
+def held_out_loss(
+    model: Model,
+    y: Any,
+    solver: Solver | None = None,
+    *,
+    folds: int | ArrayLike = FOLDS,
+    block: int = 1,
+    scan: Scan = "auto",
+    observed: Any = None,
+) -> Array:
+    """The mean negative log-likelihood of steps that the solver did not see: what `tune` minimises.
+
+    It works under `jit`, `vmap` and `grad`, for your own optimisation loop. With
+    `ADMM(max_iters=n, gradient="unrolled")` it is differentiated through n iterations, ρ included.
+    Called plainly it raises and warns as `smooth` does; when traced, bad input gives NaN.
+
+    As in `tune`, a likelihood's normalising constant counts only if the likelihood holds a `Free`.
+    So to vary its scale or shape, mark that: `Gaussian(cov=Free(variance))`.
+
+    Args:
+        model, y, solver, scan, observed: as for `smooth`. A `Free` stands for its value.
+        folds, block: as for `tune`.
+
+    >>> import jaxsmooth as js
+    >>> walk = js.Model(js.Dynamics(), js.likelihoods.Gaussian(cov=1.0))
+    >>> round(float(held_out_loss(walk, [0.0, 2.0, 0.0], folds=[[False, True, False]])), 3)
+    2.0
+    """
+    check_options(solver, scan)
+    plain, series = ready(model, y, observed)
+    solver = cast(without_free(solver, "solver"), working_dtype(series))
+    given = padded(plain, series)
+    criterion = held_out(model, [observed_steps(series)], folds, block, given.length)
+    if compiling.is_tracing((given, solver, criterion)) or not on_cpu():
+        _warn_of_unmarked_scales(model)
+        loss, status = _traced(*given, criterion, solver, scan)
+    else:
+        host = {name: np.asarray(a) for name, a in given.series.items()}
+        data = {name: Data(np.where(np.isnan(a), 0, a), ~np.isnan(a)) for name, a in host.items()}  # type: ignore[arg-type]
+        trial = Trial(given.model, given.model, data, given.steps, criterion)  # type: ignore[arg-type]
+        score, status = score_by_smooth(trial, solver, scan)
+        with np.errstate(all="ignore"):
+            loss = jax.device_put(score.loss / score.entries)
+    if is_traced(status) or not (is_unrolled(solver) and status == int(Status.MAX_ITERATIONS)):
+        report(status, "held_out_loss", plain, series, solver)
+    return loss
+
+
+def is_unrolled(solver: Solver | None) -> bool:
+    """Whether its few iterations are what is being scored, so that their limit is no failure."""
+    return isinstance(solver, ADMM) and solver.gradient == "unrolled"
+
+
+def held_out(
+    model: Model, steps: Sequence[Array], folds: int | ArrayLike, block: int, length: int
+) -> HeldOut:
+    """The criterion at a padded `length`, for trials whose observed `steps` are `(..., N)`."""
+    names = [field.name for field, _ in free_fields(model)]
+    moving = tuple(
+        n for n in model.named_likelihoods() if any(f.startswith(f"{n}.") for f in names)
+    )
+    block, known = check_count(block, "block", 1), not is_traced(steps)
+    most = longest = max(each.shape[-1] for each in steps)
+    if np.ndim(folds) == 0:
+        count = check_count(folds, "folds", 2)
+        most = max(int(np.max(np.sum(each, axis=-1))) for each in steps) if known else most
+        if most < block + 3:
+            raise ValueError(
+                f"Holding out data needs at least {block + 3} observed steps, but y has {most}."
+            )
+        return HeldOut(None, min(count, -(-(most - 2) // block)), block, moving)
+    masks = numpy_for(folds).asarray(folds)
+    if masks.dtype != bool or masks.ndim != 2 or masks.shape[1] != longest or block != 1:
+        raise ValueError(
+            f"folds must be a count, or else booleans of shape (folds, {longest}) with no block, "
+            f"but is {masks.dtype} of shape {masks.shape}."
+        )
+    if known and not is_traced(masks):
+        ever = np.any(masks, axis=0)
+        if not any(np.any(seen & ever[: seen.shape[-1]]) for seen in steps):
+            raise ValueError("folds holds out no step that is observed.")
+    return HeldOut(resized(masks, length, False, axis=1), len(masks), 1, moving)
+
+
+def _warn_of_unmarked_scales(model: Model) -> None:
+    """A model that is traced throughout, as an argument of `jit` is, tells nothing of the intent."""
+    if all(map(is_traced, jax.tree.leaves(model))):
+        return
+    for name, likelihood in model.named_likelihoods().items():
+        own = [k for k in _SCALES if is_traced(getattr(likelihood, k, None))]
+        marked = any(map(is_free, jax.tree.leaves(likelihood, is_leaf=is_free)))
+        if not marked and likelihood.has_density and own:
+            warnings.warn(
+                f"{name}.{own[0]} is traced but holds no Free, so the loss leaves out the normalising "
+                "constant, and inflating the noise will lower it. Wrap the value in Free.",
+                stacklevel=3,
+            )
+
+
+@functools.partial(compiling.jit, static_argnames="scan")
+def _traced(
+    model: Model,
+    series: dict[str, Array],
+    steps: Array | None,
+    criterion: HeldOut,
+    solver: Solver | None,
+    scan: Scan,
+) -> tuple[Array, Array]:
+    trial = Trial(model, jax.lax.stop_gradient(model), split_missing(series), steps, criterion)
+    score: Score
+    score, status = over_parts(functools.partial(score_part, trial, solver, scan), trial)
+    return score.loss / score.entries * poison_for(status, jnp.result_type(score.loss)), status
