@@ -33,7 +33,8 @@ INTERNAL = set(
     """
     named_likelihoods named_penalties start_for requirements coupling pieces excess slope curvature
     newton_weight guess prox_from is_constraint is_quadratic is_separable is_smooth is_convex
-    is_opaque scores_tails has_density convex_stand_in concavity last_corner tilt on_predictor
+    is_self_concordant is_opaque scores_tails has_density convex_stand_in concavity last_corner tilt
+    on_predictor
     predictor predictors predictor_variances terms whiten history_effect penalties own_shapes
     is_gaussian counts_bins has_mean check_shapes recalls emit constant data_constant misfit
     advance driven is_stationary liveliness longest_period regressors row weights whitener

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh
 
 from jaxsmooth.batch import gaussian
-from jaxsmooth.batch.mapping import MEMBERS, Stacked, map_trials, trial_count
+from jaxsmooth.batch.mapping import Stacked, map_trials, trial_count
 from jaxsmooth.batch.result import slim
 from jaxsmooth.core import compiling
 from jaxsmooth.kalman import Scan
@@ -23,6 +24,14 @@ from jaxsmooth.solvers.solution import RUNNING, Iterate, Solution, Status
 
 # A chunk stops once its slowest members have taken this many times its mean number of iterations.
 _PATIENCE = 3
+
+
+@custom_vmap
+def _mean_over_trials(x: Array) -> Array:
+    return x
+
+
+_mean_over_trials.def_vmap(lambda size, mapped, x: (jnp.mean(x, axis=0), False))
 
 
 @functools.partial(compiling.jit, static_argnames=("scan", "mesh"), repeats=8)
@@ -40,7 +49,7 @@ def any_model(
     alone = trial_count(data) == (1 if mesh is None else mesh.size)
 
     def go_on(done: Array) -> Array:
-        return done <= _PATIENCE * lax.pmean(done.astype(jnp.float32), MEMBERS)
+        return done <= _PATIENCE * _mean_over_trials(done.astype(jnp.float32))
 
     def one(model: Model, data: Any, steps: Any, solver: Any, init: Iterate | None) -> Solution:
         solution = slim(

@@ -11,8 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxsmooth.core.pytree import pytree
 
-# The names of two axes: the devices, and the trials that a device solves in step.
-AXIS, MEMBERS = "devices", "members"
+AXIS = "devices"
 
 
 @pytree
@@ -115,7 +114,7 @@ def map_trials(
             both = own | common
             return function(*jax.tree.unflatten(structure, [both[i] for i in range(len(nodes))]))
 
-        together = jax.vmap(one, axis_name=MEMBERS)
+        together = jax.vmap(one)
         if size == 1:  # without vmap, a `cond` runs one branch only
             return lax.map(one, stacks)
         if rounds == 1:

@@ -26,7 +26,7 @@ from jaxsmooth.solvers.solution import Solution, Status
 
 # On a CPU, a chunk larger than a core's cache is slower for each trial, and a smaller one pays
 # more for the overhead of each operation.
-_CPU_CHUNK_BYTES = 3e6
+_CPU_CHUNK_BYTES = 9e6
 _FEWEST_LANES = 128
 # A chunk's inputs, outputs and temporaries, over the estimate of a solve's footprint.
 _MARGIN = 2

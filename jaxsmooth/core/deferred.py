@@ -1,11 +1,13 @@
-"""A function whose implementation is chosen at lowering, when the platform is known.
+"""A function whose implementation is chosen at lowering, when the platform and the batch are known.
 
-`lax.platform_dependent` traces every branch. For an associative scan that takes seconds, which a
-CPU user would pay for code that never runs; here only the chosen implementation is traced.
+`lax.platform_dependent` traces every branch, which a user would pay for code that never runs. Here
+only the chosen one is traced, and `vmap` costs nothing until then.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,23 +18,51 @@ from jax.interpreters import batching, mlir
 from jaxsmooth.core.devices import device_of
 
 Function = Callable[..., Any]
-
-# `lift(function, batcher)` adapts a function of the original arguments to flat arguments with
-# whatever batch axes `vmap` has added since, using `batcher(function, in_axes)` for each axis.
-Lift = Callable[[Function, Function], Function]
-Chooser = Callable[[bool, Lift], Function]
+Axes = tuple[int | None, ...]
+Batcher = Callable[[Function, Axes], Function]
 
 
-def deferred(choose: Chooser, differentiable: Function, *args: Any) -> Any:
-    """`choose(on_cpu, lift)` applied to `args`, with the derivatives of `differentiable(*args)`.
+def plain_vmap(axis: int) -> Batcher:
+    return lambda function, axes: jax.vmap(function, axes, axis)
 
-    All the functions must return the same values, and close over nothing that is traced.
+
+@dataclasses.dataclass(frozen=True)
+class Site:
+    """Where a call is lowered. `batches` has the size and `in_axes` of each `vmap` around it."""
+
+    flat: Callable[[Function], Function]
+    axis: int
+    batches: tuple[tuple[int, Axes], ...] = ()
+    on_cpu: bool = True
+
+    @property
+    def trials(self) -> int:
+        return math.prod(size for size, _ in self.batches)
+
+    def lift(self, function: Function, batcher: Batcher | None = None) -> Function:
+        """`function` of the original arguments, as one of their leaves with every batch axis."""
+        lifted = self.flat(function)
+        for _, axes in self.batches:
+            lifted = (batcher or plain_vmap(self.axis))(lifted, axes)
+        return lifted
+
+
+Chooser = Callable[[Site], Function]
+
+
+def deferred(
+    choose: Chooser, like: Function, differentiable: Function, *args: Any, axis: int = -1
+) -> Any:
+    """`choose(site)` of `args`, with the shapes of `like` and the derivatives of `differentiable`.
+
+    All the functions must return the same values, and close over nothing that is traced. `vmap`
+    puts its axes at `axis`: last or first.
     """
     leaves, structure = jax.tree.flatten(args)
-    results = []
+    leaves, results = [jnp.asarray(leaf) for leaf in leaves], []
 
     @functools.cache
-    def lift(function: Function, batcher: Function | None = None) -> Function:
+    def flat(function: Function) -> Function:
         def call(*leaves: Any) -> list[Any]:
             outputs, result = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
             results.append(result)
@@ -40,37 +70,42 @@ def deferred(choose: Chooser, differentiable: Function, *args: Any) -> Any:
 
         return jax.jit(call)
 
+    shapes = tuple((s.shape, s.dtype) for s in flat(like).eval_shape(*leaves))
+
     @jax.custom_jvp
     def run(*leaves: Any) -> list[Any]:
-        return list(_primitive.bind(*leaves, choose=choose, lift=lift))
+        return list(_primitive.bind(*leaves, choose=choose, site=Site(flat, axis), shapes=shapes))
 
-    run.defjvp(lambda primals, tangents: jax.jvp(lift(differentiable), primals, tangents))
-    outputs = run(*map(jnp.asarray, leaves))
-    return jax.tree.unflatten(results[0], outputs)
-
-
-def _shapes(*avals: Any, choose: Chooser, lift: Lift) -> Any:
-    return jax.make_jaxpr(choose(True, lift))(*avals).out_avals
+    run.defjvp(lambda primals, tangents: jax.jvp(flat(differentiable), primals, tangents))
+    return jax.tree.unflatten(results[0], run(*leaves))
 
 
-def _lower(on_cpu: bool, context: Any, *args: Any, choose: Chooser, lift: Lift) -> Any:
-    return mlir.lower_fun(choose(on_cpu, lift), multiple_results=True)(context, *args)
+def _shapes(*_: Any, shapes: Any, **__: Any) -> Any:
+    return [jax.core.ShapedArray(shape, dtype) for shape, dtype in shapes]
 
 
-def _evaluate(*args: Any, choose: Chooser, lift: Lift) -> Any:
-    return choose(device_of(args).platform == "cpu", lift)(*args)
+def _lower(on_cpu: bool, context: Any, *args: Any, choose: Chooser, site: Site, **_: Any) -> Any:
+    chosen = choose(dataclasses.replace(site, on_cpu=on_cpu))
+    return mlir.lower_fun(chosen, multiple_results=True)(context, *args)
 
 
-def _batch(args: Any, axes: Any, *, choose: Chooser, lift: Lift) -> tuple[Any, list[int]]:
-    args = [a if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(args, axes, strict=True)]
-    leading = tuple(None if axis is None else 0 for axis in axes)
+def _evaluate(*args: Any, choose: Chooser, site: Site, **_: Any) -> Any:
+    return jax.jit(choose(dataclasses.replace(site, on_cpu=device_of(args).platform == "cpu")))(
+        *args
+    )
 
-    @functools.cache
-    def lift_batch(function: Function, batcher: Function) -> Function:
-        return jax.jit(batcher(lift(function, batcher), leading))
 
-    outputs = _primitive.bind(*args, choose=choose, lift=lift_batch)
-    return outputs, [0] * len(outputs)
+def _batch(
+    args: Sequence[Any], axes: Axes, *, choose: Chooser, site: Site, shapes: Any
+) -> tuple[Any, list[int]]:
+    each, last = list(zip(args, axes, strict=True)), site.axis == -1
+    size = next(a.shape[i] for a, i in each if i is not None)
+    args = [a if i is None else jnp.moveaxis(a, i, site.axis) for a, i in each]
+    batch = (size, tuple(None if i is None else site.axis for i in axes))
+    site = dataclasses.replace(site, batches=(*site.batches, batch))
+    shapes = tuple(((*s, size) if last else (size, *s), dtype) for s, dtype in shapes)
+    outputs = _primitive.bind(*args, choose=choose, site=site, shapes=shapes)
+    return outputs, [a.ndim - 1 if last else 0 for a in outputs]
 
 
 _primitive = Primitive("deferred")

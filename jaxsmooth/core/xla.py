@@ -90,6 +90,19 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     return fused
 
 
+def log1p(x: Array) -> Array:
+    """log(1 + x) for x in [0, 1], as 2 artanh(x/(2 + x)). A CPU takes its own one entry at a time."""
+    s = x / (2 + x)
+    terms = 16 if x.dtype == jnp.float64 else 8
+    parts, power = [2 / (2 * k + 1) for k in range(terms)], s * s
+    while len(parts) > 1:  # Estrin's scheme, whose steps do not wait for each other
+        parts, power = (
+            [a + b * power for a, b in zip(parts[::2], parts[1::2], strict=True)],
+            power**2,
+        )
+    return s * parts[0]
+
+
 def unfolded(a: Array) -> Array:
     """`a`, hidden from the compiler, which would take seconds to sum a long constant."""
     return lax.optimization_barrier(a)
@@ -100,8 +113,9 @@ def cpu_options(effort: int = 3) -> dict[str, Any]:
     options: dict[str, Any] = {} if effort == 3 else {"xla_backend_optimization_level": effort}
     if PRIVATE:
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
+        options["xla_cpu_prefer_vector_width"] = 512
         if effort < 3:  # in one piece, a small program takes less work and fewer memory maps
             options["xla_cpu_parallel_codegen_split_count"] = 1
-        if jax.__version_info__ < (0, 11):  # the older generator compiles twice as fast
-            options["xla_cpu_use_fusion_emitters"] = False
+            if jax.__version_info__ < (0, 11):  # the older generator compiles twice as fast
+                options["xla_cpu_use_fusion_emitters"] = False
     return options

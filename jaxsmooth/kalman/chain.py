@@ -36,7 +36,7 @@ class Chain:
 
     A "flat" start has W₀ = 0 and a "normal" one W₀ = 1; both leave w₀ at zero. A "step" start
     uses w₀ like any other innovation, and leaves u at zero. Rows from `steps` on are padding,
-    where the path is zero.
+    where A counts as zero, so that an unstable one cannot overflow. J must be zero there.
     """
 
     transition: Array
@@ -50,6 +50,11 @@ class Chain:
     def count(self) -> Array | int:
         """The number of steps, without the padding."""
         return self.length if self.steps is None else self.steps.astype(self.transition.dtype)
+
+    @property
+    def live(self) -> Array | None:
+        """`(N, 1)`, false in the padding."""
+        return None if self.steps is None else self.real(jnp.ones((1, 1), bool))
 
     def real(self, a: Array, otherwise: Array | float = 0) -> Array:
         """`a`, whose leading axis is time, with `otherwise` in the padding."""
@@ -78,7 +83,7 @@ class Chain:
 
     def implied_drift(self, path: Path) -> Array:
         """The b for which `path` meets the constraint."""
-        moved = linalg.apply(self.transition, linalg.previous(path.states))
+        moved = self.real(linalg.apply(self.transition, linalg.previous(path.states)))
         drift = path.states - moved - linalg.apply(self.noise_gain, self.used(path.innovations))
         if self.start == "step":
             return drift
@@ -96,7 +101,7 @@ def optimality(chain: Chain, weights: Weights, path: Path, costates: Array) -> t
 
     This map is linear and symmetric in `(path, costates)`, and `solve` is its inverse.
     """
-    later = linalg.following(linalg.apply_transposed(chain.transition, costates))
+    later = linalg.following(chain.real(linalg.apply_transposed(chain.transition, costates)))
     on_states = linalg.apply(weights.states, path.states) + costates - later
     on_innovations = linalg.apply(weights.innovations, chain.used(path.innovations))
     on_innovations -= linalg.apply_transposed(chain.noise_gain, costates)

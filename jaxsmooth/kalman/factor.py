@@ -54,7 +54,7 @@ class Factor:
 
     def closed_loop(self) -> Array:
         """(I − BₙLₙ)Aₙ, which carries the estimate of xₙ₋₁ into that of xₙ. Entry 0 is unused."""
-        transition, gain = self.chain.transition, self.chain.noise_gain
+        transition, gain = self.chain.real(self.chain.transition), self.chain.noise_gain
         if linalg.is_diagonal(self.information):
             return transition * self.weights.innovations * self.noise_cov  # free of cancellation
         correction = linalg.matmul(gain, linalg.matmul(self.feedback, transition))

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxsmooth.core import linalg
 from jaxsmooth.core.derivatives import sparse_jvp
 from jaxsmooth.core.linalg import matmul, transpose
+from jaxsmooth.kalman.blocked import prefixes
 from jaxsmooth.kalman.chain import Chain, Weights
 from jaxsmooth.kalman.factor import Factor, factorise
 from jaxsmooth.kalman.scans import Scan, by_scan, loop, recurrence
@@ -148,4 +149,4 @@ def _scanned(closed: Array, added: Array) -> Array:
     def join(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
         return matmul(second[0], first[0]), _advance(first[1], second)[0]
 
-    return lax.associative_scan(join, (closed, added))[1]
+    return prefixes(join, (closed, added))

@@ -69,7 +69,9 @@ def _together(settles: bool, system: System) -> tuple[Path, Array]:
         (factor_carry, later, _), (inputs, transition, gain, on_state, on_noise, drift) = carry, now
         factor_carry, (information, feedback, noise_cov) = factor_step(factor_carry, inputs)
         pull = on_state + later - linalg.apply(information, drift)
-        gains = Gains(transition, gain, feedback, noise_cov, None)
+        gains = Gains(
+            transition, gain, feedback, noise_cov, None, None
+        )  # no force acts in the padding
         earlier, push = backward_step(gains, pull, on_noise)
         return (factor_carry, earlier, (pull, information, noise_cov)), (feedback, push)
 

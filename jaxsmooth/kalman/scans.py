@@ -1,4 +1,4 @@
-"""Recurrences over time: as one compiled loop for CPUs, or as an associative scan."""
+"""Recurrences over time: as one compiled loop for CPUs, or as a blocked associative scan."""
 
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
@@ -7,25 +7,52 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.core import linalg, xla
-from jaxsmooth.core.deferred import Function, Lift, deferred
+from jaxsmooth.core import lanes, linalg, xla
+from jaxsmooth.core.deferred import Function, Site, deferred
+from jaxsmooth.kalman.blocked import prefixes
 
 Scan = Literal["auto", "sequential", "parallel"]
 T = TypeVar("T")
 
 
 _SHORTEST_FUSED = 8
+_LONG = 2**13
+_FILLS_A_GPU = 2**22
 
 
 def by_scan(scan: Scan, sequential: Callable[..., T], parallel: Callable[..., T], *args: Any) -> T:
-    """Apply one of two equivalent functions. "auto" is sequential on CPUs alone."""
+    """Apply one of two equivalent functions of operators and vectors."""
     if scan != "auto":
         return sequential(*args) if scan == "sequential" else parallel(*args)
-    return deferred(
-        lambda on_cpu, lift: lift(sequential if on_cpu else parallel, jax.vmap),
-        lambda *args: lax.platform_dependent(*args, cpu=sequential, default=parallel),
-        *args,
-    )
+    shapes = [a.shape for a in jax.tree.leaves(args) if a.ndim > 1]
+    length = max(shape[0] for shape in shapes)
+    dense = max((max(shape[1:]) for shape in shapes if len(shape) == 3), default=0)
+
+    def choose(site: Site) -> Function:
+        wide = is_parallel(site.on_cpu, length, dense, site.trials)
+        return site.lift(parallel if wide else sequential, lanes.vmap if _axis(dense) else None)
+
+    def differentiable(*args: Any) -> T:
+        return lax.platform_dependent(*args, cpu=sequential, default=parallel)
+
+    return deferred(choose, sequential, differentiable, *args, axis=_axis(dense))
+
+
+def is_parallel(on_cpu: bool, length: int, dense: int, trials: int) -> bool:
+    """The rule of "auto". `dense` is the size of the matrices, or 0 if all are diagonal.
+
+    The parallel scan does several times the arithmetic, so it pays only where a loop would leave the
+    device idle: on a GPU unless one step of all the trials fills it, and on a CPU only where a loop
+    would run op by op.
+    """
+    if on_cpu:
+        return not xla.PRIVATE and 0 < dense <= linalg.SMALL and trials == 1 and length >= _LONG
+    return length > _SHORTEST_FUSED and trials * max(dense, 1) ** 3 < _FILLS_A_GPU
+
+
+def _axis(dense: int) -> int:
+    """Where trials go: last, unless library calls would want them first."""
+    return -1 if dense <= linalg.SMALL else 0
 
 
 def loop(
@@ -60,14 +87,17 @@ def loop(
         both = lax.scan(body, carry, varying, length=length, reverse=reverse)
         return both if final else both[1]
 
-    def choose(on_cpu: bool, lift: Lift) -> Function:
-        return xla.as_one_kernel(lift(plain, _in_turn)) if on_cpu else lift(plain, jax.vmap)
-
     shapes = [a.shape[1:] for a in jax.tree.leaves((carry, inputs))]
-    small = all(len(shape) < 2 or max(shape) <= largest for shape in shapes)
-    if xla.PRIVATE and small and length >= _SHORTEST_FUSED:
-        return deferred(choose, plain, carry, inputs)
-    return plain(carry, inputs)
+    dense = max((max(shape) for shape in shapes if len(shape) > 1), default=0)
+    if dense > largest or length < _SHORTEST_FUSED:
+        return plain(carry, inputs)
+
+    def choose(site: Site) -> Function:
+        fused = site.on_cpu and xla.PRIVATE
+        batcher = lanes.vmap if dense <= linalg.SMALL else _in_turn if fused else None
+        return xla.as_one_kernel(site.lift(plain, batcher)) if fused else site.lift(plain, batcher)
+
+    return deferred(choose, plain, plain, carry, inputs, axis=_axis(dense))
 
 
 def _in_turn(function: Function, in_axes: tuple[int | None, ...]) -> Function:
@@ -99,6 +129,6 @@ def recurrence(matrix: Array, offset: Array, scan: Scan, *, reverse: bool = Fals
         return loop(step, jnp.zeros_like(offset[:1]), (matrix, offset), length, reverse=reverse)
 
     def parallel(matrix: Array, offset: Array) -> Array:
-        return lax.associative_scan(compose, (linalg.in_full(matrix, length), offset), reverse)[1]
+        return prefixes(compose, (matrix, offset), reverse)
 
     return by_scan(scan, sequential, parallel, matrix, offset)

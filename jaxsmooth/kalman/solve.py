@@ -32,6 +32,11 @@ class Gains(NamedTuple):
     feedback: Array
     noise_cov: Array
     weight: Array | None
+    live: Array | None
+
+    def kept(self, a: Array) -> Array:
+        """What the transition gives: `a`, or zero in the padding."""
+        return a if self.live is None else jnp.where(self.live, a, 0)
 
 
 def solve(factor: Factor, forces: Path, drift: Array | None = None) -> tuple[Path, Array]:
@@ -95,7 +100,9 @@ def _solve(factor: Factor, forces: Path, drift: Array | None, costates: bool) ->
 def _gains(factor: Factor) -> Gains:
     chain = factor.chain
     weight = factor.weights.innovations if linalg.is_diagonal(factor.information) else None
-    return Gains(chain.transition, chain.noise_gain, factor.feedback, factor.noise_cov, weight)
+    return Gains(
+        chain.transition, chain.noise_gain, factor.feedback, factor.noise_cov, weight, chain.live
+    )
 
 
 def backward_step(gains: Gains, pull: Array, force: Array) -> tuple[Array, Array]:
@@ -105,12 +112,12 @@ def backward_step(gains: Gains, pull: Array, force: Array) -> tuple[Array, Array
         passed = pull - apply_transposed(gains.feedback, on_noise)
     else:  # 1 − LB is W G⁻¹, which keeps its digits where S ≫ W
         passed = gains.weight * gains.noise_cov * pull - gains.feedback * force
-    return apply_transposed(gains.transition, passed), apply(gains.noise_cov, on_noise)
+    return gains.kept(apply_transposed(gains.transition, passed)), apply(gains.noise_cov, on_noise)
 
 
 def _forward(gains: Gains, state: Array, push: Array) -> tuple[Array, Array]:
     """xₙ − bₙ and wₙ, from xₙ₋₁ and kₙ."""
-    moved = apply(gains.transition, state)
+    moved = gains.kept(apply(gains.transition, state))
     innovation = push - apply(gains.feedback, moved)
     return moved + apply(gains.noise_gain, innovation), innovation
 

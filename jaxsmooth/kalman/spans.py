@@ -7,11 +7,13 @@ García-Fernández, Temporal Parallelization of Dynamic Programming and Linear Q
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.linalg import in_full, matmul, transpose
+from jaxsmooth.kalman.blocked import prefixes
 from jaxsmooth.kalman.chain import Chain, Weights, all_diagonal
 
 Pair = tuple[Array, Array]
@@ -31,10 +33,10 @@ def information(chain: Chain, weights: Weights, stiff: bool) -> Array:
 
 def _scan(join: Callable[[Span, Span], Span], chain: Chain, noise: Array, own: Array) -> Array:
     """Span n is the cost of xₙ, and the step that leads out of it."""
-    pair = (chain.transition, noise)
+    pair = (chain.real(chain.transition), noise)
     leading_out = pair if linalg.is_diagonal(own) else map(linalg.dense, pair)
     spans = (*(linalg.following(in_full(a, chain.length)) for a in leading_out), own)
-    return lax.associative_scan(join, tuple(in_full(a, chain.length) for a in spans), True)[2]
+    return prefixes(join, spans, reverse=True)
 
 
 def _noise(chain: Chain, weights: Weights) -> Array:
@@ -79,7 +81,9 @@ def _join_roots(later: Span, earlier: Span) -> Span:
     (squares, end), (_, spread) = _reflect(squares, matmul(a2, between), size)
     noise = jnp.concatenate([spread, u2], axis=1)
     curvature = jnp.concatenate([squares[:, :, size:], z1], axis=1)
-    return end[:, :, size:], _square(noise), _square(curvature)
+    # One elimination serves both, which halves its kernels.
+    tall = jnp.concatenate([jnp.pad(noise, ((0, 0), (0, size), (0, 0))), curvature])
+    return end[:, :, size:], *jnp.split(_square(tall), 2)
 
 
 def _square(tall: Array) -> Array:
@@ -110,5 +114,11 @@ def _reflect(table: Array, maps: Array, count: int) -> tuple[Pair, Pair]:
         maps = jnp.where(in_column, 0, maps - response * split)
         return (table, maps), (split[:, 0], response[:, :, 0])
 
-    rest, (splits, responses) = lax.scan(step, (table, maps), length=count)
-    return rest, (splits.swapaxes(0, 1), responses.swapaxes(0, 1))
+    if count > linalg.SMALL:
+        rest, rows = lax.scan(step, (table, maps), length=count)
+        return rest, jax.tree.map(lambda a: a.swapaxes(0, 1), rows)
+    rest, each = (table, maps), []
+    for _ in range(count):  # written out, so that no loop stands inside the scan's own
+        rest, row = step(rest, None)
+        each.append(row)
+    return rest, jax.tree.map(lambda *a: jnp.stack(a, axis=1), *each)

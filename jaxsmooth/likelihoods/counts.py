@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.nn import sigmoid
 from jax.scipy.special import gammaln, xlogy
 
-from jaxsmooth.core import linalg
+from jaxsmooth.core import linalg, xla
 from jaxsmooth.core.markers import entries
 from jaxsmooth.core.pytree import Numeric, number, pytree
 from jaxsmooth.kalman import Path
@@ -29,6 +29,7 @@ class LogisticLoss(Smooth):
     failures: Array
     shift: Numeric = 0.0
     least: Array = dataclasses.field(init=False)
+    is_self_concordant = True
 
     def __post_init__(self) -> None:
         counts = lax.stop_gradient((self.successes, self.failures))
@@ -47,7 +48,7 @@ class LogisticLoss(Smooth):
 
     def losses(self, r: Array) -> Array:
         size, odds, likely, rare = self._parts(r)
-        return (likely + rare) * jnp.log1p(odds) + rare * size
+        return (likely + rare) * xla.log1p(odds) + rare * size
 
     def slope(self, r: Array) -> Array:
         _, odds, likely, rare = self._parts(r)
@@ -70,6 +71,7 @@ class PoissonLoss(Smooth):
 
     counts: Array
     exposure: Array
+    is_self_concordant = True
 
     def losses(self, r: Array) -> Array:
         return self.curvature(r) - self.counts * r

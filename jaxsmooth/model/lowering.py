@@ -54,7 +54,6 @@ def _cut(problem: Problem, steps: Array) -> Problem:
         dataclasses.replace(term, mask=chain.real(everywhere if term.mask is None else term.mask))
         for term in problem.terms
     )
-    chain = dataclasses.replace(chain, transition=chain.real(chain.transition))
     return Problem(chain, chain.real(problem.drift), tuple(terms), problem.visible)
 
 

@@ -44,7 +44,7 @@ def common_length(length: int, states: int = 1, trials: int = 1) -> int:
     work = states * min(states, 32)
     if length * work > _DWARFS_COMPILING:
         return length
-    spare = min(_SPARE_WORK // (trials * work), _WIDEST_GAP)
+    spare = min(_SPARE_WORK // (work * (4 * trials - 3)), _WIDEST_GAP)
     gap = 1 << max(spare, length // 32, 1).bit_length() - 1
     power = max(1 << (length - 1).bit_length(), min(gap, _SHORTEST))
     return min(power, -(-length // gap) * gap)

@@ -92,7 +92,9 @@ def tamed(term: Term, values: Array, present: Array, least: Array | None = None)
     if least is None:
         corner = function.last_corner(values.dtype) if function.is_convex else None
         least = jnp.ones((), values.dtype) if corner is None else jnp.where(corner > 0, corner, 1)
-    usual = jnp.exp(_mean_where(jnp.log(jnp.maximum(jnp.abs(values), least)), present))
+    # Single precision is plenty here, and a CPU takes its logarithms many at a time.
+    logs = jnp.log(jnp.clip(jnp.abs(values) / least, 1, 1e38).astype(jnp.float32))
+    usual = least * jnp.exp(_mean_where(logs.astype(values.dtype), present))
     limit = _OUTLYING * lax.stop_gradient(usual)
     return jnp.clip(values, -limit, limit)
 

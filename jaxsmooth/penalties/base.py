@@ -73,6 +73,7 @@ class Penalty:
     is_quadratic = False  # `beta` r²/2, which goes into the smoother
     is_separable = False  # `losses`, `excess`
     is_smooth = False  # `slope`, `curvature`, `newton_weight`
+    is_self_concordant = False  # its third derivative is at most its second
     is_convex = True  # if not: `convex_stand_in`, `concavity`
     is_opaque = False  # it may hide a constraint, or tell rows of zeros from no rows
     has_bound = False  # `tilt` r plus a concave function of r², so parabolas bound it

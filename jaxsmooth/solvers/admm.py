@@ -1,6 +1,7 @@
 """ADMM: each non-quadratic term gets a copy z of its argument a, tied to it by a multiplier λ."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -130,29 +131,36 @@ class ADMMMethod(ScaledMethod):
     def prepare(self, state: State, kept: Factor | None, done: Array) -> tuple[State, Factor]:
         if kept is None:
             return state, self.only_factor
-        stale = (done == 0) | (done >= state.next_adaptation)
-        # An adaptation measures from the marks of the round before, and needs no others.
-        near = (done > 0) & (done + self.stride >= state.next_adaptation)
-        state = xla.when(near, lambda state: self.adapt(state, done), state)
-        return state, xla.when(stale, lambda _: self.factorise(state), kept)
+        marks, due = self._marks(state), done >= state.next_adaptation
+
+        def renew(both: tuple[State, Factor]) -> tuple[State, Factor]:
+            state = self._adapted(both[0], marks, done)
+            return state, self.factorise(state)
+
+        state, factor = xla.when(due | (done == 0), renew, (state, kept))
+        marks = jax.tree.map(functools.partial(jnp.where, done > 0), marks, state.marks)
+        return state._replace(marks=marks), factor
 
     def adapt(self, state: State, done: Array) -> State:
-        """After a step, adjust ρ at ever longer intervals, so that it is in effect fixed in the end."""
         if not self.adaptive:
             return state
-        due, splits, rhos, marks = done >= state.next_adaptation, [], [], []
+        marks = self._marks(state)
+        return self._adapted(state, marks, done)._replace(marks=marks)
+
+    def _marks(self, state: State) -> tuple[rho_rules.Mark, ...]:
+        return tuple(map(_mark, self._unpacked(state), state.rho))
+
+    def _adapted(self, state: State, marks: tuple[rho_rules.Mark, ...], done: Array) -> State:
+        """After a step, adjust ρ at ever longer intervals, so that it is in effect fixed in the end."""
+        due, splits, rhos = done >= state.next_adaptation, [], []
         each = zip(self.terms, state.splits, self._unpacked(state), state.rho, strict=True)
-        for (term, split, variables, rho), old in zip(each, state.marks, strict=True):
-            marks.append(_mark(variables, rho))
-            new = rho_rules.adapted(
-                term, self.scales[term.name], rho, old, marks[-1], self.problem.chain.count
-            )
-            rhos.append(jnp.where(due, new, rho))
-            splits.append(
-                Split(split.target + variables.dual * (1 / rho - 1 / rhos[-1]), split.copy)
-            )
+        for (term, split, variables, rho), old, now in zip(each, state.marks, marks, strict=True):
+            scale, steps = self.scales[term.name], self.problem.chain.count
+            rhos.append(jnp.where(due, rho_rules.adapted(term, scale, rho, old, now, steps), rho))
+            shift = variables.dual * (1 / rho - 1 / rhos[-1])
+            splits.append(Split(split.target + shift, split.copy))
         later = jnp.where(due, done + done // 3, state.next_adaptation)
-        return State(state.path, tuple(splits), tuple(rhos), tuple(marks), later)
+        return state._replace(splits=tuple(splits), rho=tuple(rhos), next_adaptation=later)
 
     def factorise(self, state: State) -> Factor:
         problem = self.problem

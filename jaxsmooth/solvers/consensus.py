@@ -47,7 +47,8 @@ def consensus_form(problem: Problem) -> Problem:
     ]
     if merged:
         unit = linalg.identity(problem.drift.shape[1], problem.dtype)
-        terms.append(Term(_Measurements(merged), unit, 0 * unit, None, "likelihood", is_data=True))
+        function, live = _Measurements(merged), problem.chain.live
+        terms.append(Term(function, unit, 0 * unit, live, "likelihood", is_data=True))
     return dataclasses.replace(problem, terms=tuple(terms))
 
 

@@ -1,13 +1,17 @@
 """Solve a `Problem`: choose the method, run it, attach derivatives and assemble the `Solution`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth import kalman
+from jaxsmooth.core import lanes, linalg
+from jaxsmooth.core.deferred import Site, deferred
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.scales import is_imprecise
@@ -19,6 +23,11 @@ from jaxsmooth.solvers.interior_point import InteriorPointMethod
 from jaxsmooth.solvers.loop import Outcome
 from jaxsmooth.solvers.options import ADMM, InteriorPoint, Solver
 from jaxsmooth.solvers.solution import History, Iterate, Progress, Solution, Status, poison_for
+
+T = TypeVar("T")
+
+# A CPU takes so many trials at a time, which then stay in its cache.
+_CPU_LANES = 128
 
 
 def choose(problem: Problem) -> Solver:
@@ -104,25 +113,57 @@ def _iterative(
     """The outcome, with a differentiable path, and the input of each split term's prox."""
     unrolled = isinstance(solver, ADMM) and solver.gradient == "unrolled"
     live, tol = problem, lax.stop_gradient(_tolerance(solver, problem.dtype))
-    stop = loop.Stopping(int(solver.max_iters), tol, solver.history)
+    stop = loop.Stopping(int(solver.max_iters), tol, solver.history, go_on)
     if not unrolled:
         problem, solver = lax.stop_gradient((problem, solver))
 
-    def attempt(problem: Problem, valid: Array) -> Outcome:
-        start = init
-        if start is None and (convex := _convex_stand_in(problem)) is not None:
-            start = _run(convex, solver, None, scan, valid, stop).iterate._replace(slacks=None)
-        return _run(problem, solver, start, scan, valid, stop._replace(go_on=go_on))
-
     if unrolled:
-        outcome = attempt(problem, valid)
+        outcome = _attempt(scan, stop, problem, solver, init, tol, valid)
         return outcome, _prox_inputs(problem, outcome.iterate)
-    outcome, fences = outliers.solve_fenced(attempt, problem, valid)
+
+    def run(
+        problem: Problem, solver: Solver, init: Iterate | None, tol: Array, valid: Array
+    ) -> Any:
+        def attempt(problem: Problem, valid: Array) -> Outcome:
+            return _attempt(scan, stop, problem, solver, init, tol, valid)
+
+        return outliers.solve_fenced(attempt, problem, valid)
+
+    outcome, fences = _in_lanes(run, problem, solver, init, tol, valid)
     iterate, live = outcome.iterate, outliers.inside(live, fences)
     point = implicit.Point(iterate.path, _prox_inputs(lax.stop_gradient(live), iterate))
     weights = tuple(iterate.rho[term.name] for term in problem.others)
     path, inputs = implicit.with_derivatives(scan, live, point, weights, tol)
     return outcome._replace(iterate=iterate._replace(path=path)), inputs
+
+
+def _attempt(
+    scan: Scan,
+    stop: loop.Stopping,
+    problem: Problem,
+    solver: Solver,
+    init: Iterate | None,
+    tol: Array,
+    valid: Array,
+) -> Outcome:
+    stop = stop._replace(tol=tol)
+    if init is None and (convex := _convex_stand_in(problem)) is not None:
+        first = _run(convex, solver, None, scan, valid, stop._replace(go_on=None))
+        init = first.iterate._replace(slacks=None)
+    return _run(problem, solver, init, scan, valid, stop)
+
+
+def _in_lanes(run: Callable[..., T], problem: Problem, *rest: Any) -> T:
+    """`run(problem, *rest)`, with no derivative. Under `vmap`, the trials stay last throughout."""
+    widest = max(problem.drift.shape[1], *(term.size for term in problem.terms))
+    if widest > linalg.SMALL:
+        return run(problem, *rest)
+
+    def choose(site: Site) -> Callable[..., Any]:
+        chunked = functools.partial(lanes.in_chunks, size=_CPU_LANES)
+        return site.lift(run, chunked if site.on_cpu else lanes.vmap)
+
+    return deferred(choose, run, run, *lax.stop_gradient((problem, *rest)))
 
 
 def _prox_inputs(problem: Problem, iterate: Iterate) -> tuple[Array, ...]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth import kalman
-from jaxsmooth.core import linalg
+from jaxsmooth.core import linalg, xla
 from jaxsmooth.core.xla import largest, total
 from jaxsmooth.kalman import Factor, Path, Weights
 from jaxsmooth.model.problem import stiffness
@@ -22,6 +22,9 @@ from jaxsmooth.solvers.loop import ScaledMethod
 from jaxsmooth.solvers.solution import Iterate, Progress
 
 _TO_BOUNDARY = 0.995
+# Over a move u, a self-concordant loss leaves its parabola by at most (eᵘ − 1 − u)/u² − ½ of ΔᵀHΔ.
+# Up to this u, that passes the line search.
+_SAFE_MOVE = 1.5
 
 
 class State(NamedTuple):
@@ -63,10 +66,15 @@ class InteriorPointMethod(ScaledMethod):
         # proportion. One that is not finite leaves the last good point in place.
         allowed = jnp.where(converged, 10 * (affine.decrement + gap), jnp.inf)
         moves = (length > 0) & (direction.decrement < allowed)
+        length = xla.computed_once(jnp.where(moves, length, 0))
+        rows = self.problem.chain.real(length.reshape(1, 1))  # the padding stays as it is
+
+        def moved(v: Array, dv: Array) -> Array:
+            by = rows if len(v) > 1 else length
+            return jnp.where(by > 0, v + by * dv, v)
+
         path, variables = jax.tree.map(
-            lambda v, dv: jnp.where(moves, v + length * dv, v),
-            (state.path, state.variables),
-            (direction.path, jax.tree.map(self.problem.chain.real, direction.variables)),
+            moved, (state.path, state.variables), (direction.path, direction.variables)
         )
         progress = progress._replace(gap=jnp.where(converged | moves, progress.gap, jnp.nan))
         return state._replace(path=path, variables=variables, progress=progress)
@@ -189,7 +197,11 @@ class InteriorPointMethod(ScaledMethod):
         def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             return carry[0] / 2, too_long(carry[0] / 2)
 
-        return lax.while_loop(lambda carry: carry[1], halve, (2 * length, jnp.array(True)))[0]
+        doubtful = jnp.array(True)
+        if all(part.piece.is_self_concordant for part, _, _ in smooth):
+            doubtful = ~(length * self._max(jnp.abs(dr) for _, _, dr in smooth) <= _SAFE_MOVE)
+        start = (jnp.where(doubtful, 2 * length, length), doubtful)
+        return lax.while_loop(lambda carry: carry[1], halve, start)[0]
 
     def start(self, init: Iterate | None) -> State:
         """Centre the variables around a least-squares fit, or around `init`."""

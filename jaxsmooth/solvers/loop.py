@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.core import linalg
@@ -136,11 +137,18 @@ def run_until_converged(
                 )
             return state, history
 
+        def guarded(index: Array, both: tuple[Any, History | None]) -> tuple[Any, History | None]:
+            new, within = one_step(carry.done + index, both), carry.done + index < stop.max_iters
+            if stop.max_iters % method.stride == 0:
+                return new
+            return jax.tree.map(lambda a, b: jnp.where(within, a, b), new, both)
+
         done = jnp.minimum(carry.done + method.stride, stop.max_iters)
         if method.stride == 1:
             state, history = one_step(carry.done, (state, carry.history))
-        else:
-            state, history = lax.fori_loop(carry.done, done, one_step, (state, carry.history))
+        else:  # with fixed bounds, a GPU runs the round without waiting for the host
+            bounds = np.int32(0), np.int32(method.stride)
+            state, history = lax.fori_loop(*bounds, guarded, (state, carry.history))
         progress = method.assess(state)
         determined = factor.determined | (carry.done > 0)
         status = _status(progress, stop.tol, determined, done < stop.max_iters)

@@ -254,6 +254,6 @@ def test_bands_and_the_gradient_of_the_evidence_lower_for_cuda():
 
     def evidence(model, y):
         result = uncertainty(model, y)
-        return result.log_evidence, (result.cov, result.sample(0), simulate(model, 0, 7))
+        return result.log_evidence, (result.cov, result.sample(0), simulate(model, 0, 11))
 
-    assert_ready_for_gpu(jax.grad(evidence, has_aux=True), model, np.ones(7), length=7)
+    assert_ready_for_gpu(jax.grad(evidence, has_aux=True), model, np.ones(11), length=11)
