@@ -12,7 +12,7 @@ from jaxsmooth.core.devices import numpy_for
 from jaxsmooth.core.pytree import pytree, static
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
-from jaxsmooth.model.folds import interleaved
+from jaxsmooth.model.folds import centred, interleaved
 from jaxsmooth.solvers.solution import Solution
 
 
@@ -51,14 +51,14 @@ class HeldOut(Criterion):
     def held(self, data: dict[str, Data]) -> Array:
         if self.masks is not None:
             return self.masks
-        xp = numpy_for(data)
-        observed = xp.any(xp.concatenate([d.observed for d in data.values()], axis=1), axis=1)
-        return interleaved(observed, self.folds, self.block)
+        return interleaved(_observed(data), self.folds, self.block)
 
     def score(
         self, solution: Solution, model: Model, start: Model, data: dict[str, Data], held: Array
     ) -> Score:
         states, each = solution.states, []
+        if solution.solver == "interior_point":
+            states = centred(model, states, _observed(data) & ~held)
         for name, likelihood in model.named_likelihoods().items():
             known = likelihood.has_density
             judge = likelihood if known else likelihood.judged_as(start.named_likelihoods()[name])
@@ -119,3 +119,8 @@ class Convergence(Criterion):
         one = jnp.ones_like(loss)
         # A gain of 0.1% is no more worth having here than 0.001% in the other criteria.
         return Score(loss, 100 * one, one)
+
+
+def _observed(data: dict[str, Data]) -> Array:
+    xp = numpy_for(data)
+    return xp.any(xp.concatenate([d.observed for d in data.values()], axis=1), axis=1)

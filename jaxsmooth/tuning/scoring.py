@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -52,21 +52,25 @@ def over_parts(part: Callable[[Array | None], tuple[T, Array]], trial: Trial) ->
 
 def score_by_smooth(trial: Trial, solver: Solver | None, scan: Scan) -> tuple[Score, np.ndarray]:
     """The total score of a trial on the host. It compiles no solver that `smooth` would not."""
-    masks, found = trial.criterion.held(trial.data), []
+    masks, states, statuses = trial.criterion.held(trial.data), [], []
     series = {name: np.where(d.observed, d.values, np.nan) for name, d in trial.data.items()}
     length = len(next(iter(series.values())))
-    for held in [None] if masks is None else np.asarray(masks):
-        hidden = False if held is None else held[:, None]
-        seen = {name: np.where(hidden, np.nan, y) for name, y in series.items()}
+    for hidden in np.zeros((1, length), bool) if masks is None else np.asarray(masks):
+        seen = {name: np.where(hidden[:, None], np.nan, y) for name, y in series.items()}
         if trial.steps is None:
             given = padded(trial.model, seen)
         else:
             given = Padded(trial.model, seen, np.asarray(trial.steps))
         solution = solve_padded(given, solver, None, scan)
-        whole = {n: resized(getattr(solution, n), length, 0) for n in ("states", "innovations")}
-        found.append(_compiled(trial, dataclasses.replace(solution, **whole), held))
-    scores, statuses = zip(*jax.device_get(found), strict=True)
-    return Score(*np.sum(scores, axis=0)), np.max(statuses)
+        states.append(resized(np.asarray(solution.states), length, 0))
+        statuses.append(int(solution.status))
+    whole: Any = (
+        np.stack(states),
+        resized(solution.innovations, length, 0),
+        np.int32(max(statuses)),
+    )
+    solution = dataclasses.replace(solution, states=whole[0], innovations=whole[1], status=whole[2])
+    return jax.device_get(_judged_together(trial, solution, masks))
 
 
 def _judged(trial: Trial, solution: Solution, held: Array | None) -> tuple[Score, Array]:
@@ -75,4 +79,12 @@ def _judged(trial: Trial, solution: Solution, held: Array | None) -> tuple[Score
     return score, jnp.where(valid, solution.status, int(Status.INVALID_INPUT))
 
 
-_compiled = compiling.jit(_judged)
+@compiling.jit
+def _judged_together(trial: Trial, solution: Solution, masks: Array | None) -> tuple[Score, Array]:
+    """`solution` has the states of each part, stacked."""
+
+    def part(own: tuple[Array, Array | None]) -> tuple[Score, Array]:
+        return _judged(trial, dataclasses.replace(solution, states=own[0]), own[1])
+
+    scores, statuses = lax.map(part, (solution.states, masks))
+    return jax.tree.map(jnp.sum, scores), statuses[0]
