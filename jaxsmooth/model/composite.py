@@ -129,7 +129,10 @@ class Composite:
 
     def advance(self, x: Array) -> Array:
         """The transition times `x`, `(K, C)`, in O(K C)."""
-        each = [e.part.advance(x[e.states]) for e in self.placed()]
+        placed = list(self.placed())
+        # The derivative of a split is one concatenation, where slices would each be padded.
+        own = numpy_for(x).split(x, [e.states.start for e in placed[1:]])
+        each = [e.part.advance(rows) for e, rows in zip(placed, own, strict=True)]
         return numpy_for(*each).concatenate(each)
 
     @property

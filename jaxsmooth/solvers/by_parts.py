@@ -5,6 +5,7 @@ rank one. The flat start δ is carried beside the mean, x = a + A δ, and found 
 squares (de Jong, The Diffuse Kalman Filter).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxsmooth.core.devices import on_cpu
 from jaxsmooth.core.linalg import einsum
 from jaxsmooth.core.markers import as_operator, as_rows, step_shape
 from jaxsmooth.kalman import Chain, Path, Scan
+from jaxsmooth.kalman.scans import loop
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks
 from jaxsmooth.model.composite import Composite, side_by_side
@@ -26,6 +28,7 @@ from jaxsmooth.penalties.densities import LOG_TWO_PI
 from jaxsmooth.solvers.solution import Status
 
 _LONG = 24
+_ONE_KERNEL = 32  # the most states for which `scans.loop` should compile a pass whole
 
 Moments = tuple[Array, Array]
 
@@ -102,6 +105,7 @@ def forward(
     stop: Array | int | None = None,
     first: Moments | None = None,
     pulls: Array | None = None,
+    largest: int = 0,
 ) -> Pass:
     """One pass over the data from the `first` moments, which ends at the step `stop`."""
     noise, length = step_variances(dynamics), len(seen.values)
@@ -116,25 +120,79 @@ def forward(
         error, gain = (jnp.where(now.observed, a, 0) for a in (error, shared / variance))
         return (mean + gain[:, None] * error, cov - gain[:, None] * shared), (error, variance, gain)
 
-    def step(before: Moments, varying: tuple) -> tuple[Moments, tuple]:
-        now, added, index, pull = jax.tree.map(_either, inputs, varying)
+    def step(before: Moments, inputs: tuple) -> tuple[Moments, tuple]:
+        now, added, going, pull = inputs
         (mean, cov), found = lax.scan(update, before, now, unroll=len(now.values) == 1)
         cov = dynamics.advance(dynamics.advance(cov).T) + jnp.where(unit, added, 0)
         after = dynamics.advance(mean), cov
-        if stop is not None:
-            after = jax.tree.map(lambda a, b: jnp.where(index < stop, a, b), after, before)
+        if going is not None:
+            after = jax.tree.map(lambda a, b: jnp.where(going, a, b), after, before)
         state = None if pull is None else before[0][:, 0] + jnp.sum(before[1] * pull, axis=1)
         return after, (*found, state)
 
     leading_out = noise if len(noise) == 1 else jnp.concatenate([noise[1:], noise[-1:]])
-    inputs = (seen, leading_out, jnp.arange(length), pulls)
-    varying = jax.tree.map(lambda a: a if len(a) > 1 else None, inputs)
-    (mean, cov), (errors, variances, gains, states) = lax.scan(step, first, varying, length=length)
+    inputs = (seen, leading_out, None if stop is None else jnp.arange(length) < stop, pulls)
+    (mean, cov), (errors, variances, gains, states) = _scan(step, first, inputs, length, largest)
     return Pass(errors, variances, gains, mean, cov, states)
 
 
-def _either(whole: Array, row: Array | None) -> Array:
-    return whole[0] if row is None else row
+class Pulls(NamedTuple):
+    """What a backward pass finds (Durbin and Koopman, sections 4.5 and 7.3.3).
+
+    Attributes:
+        states, data: `(N, K)` and `(N, P)`: r and u, the noises' estimates over their variances.
+        on_noise, on_variances: if asked for, the log evidence's derivatives in those variances.
+    """
+
+    states: Array
+    data: Array
+    on_noise: Array
+    on_variances: Array
+
+
+def backward(
+    dynamics: Composite, seen: Measurements, found: Pass, errors: Array, score: bool = False
+) -> Pulls:
+    """The pulls of the first of the `(N, P, C)` standardised `errors`, and the score of them all."""
+    size, dtype = dynamics.size, errors.dtype
+
+    def retreat(x: Array) -> Array:
+        return jax.linear_transpose(dynamics.advance, x)(x)[0]
+
+    def undo(later: Moments, now: tuple[Array, ...]) -> tuple[Moments, tuple]:
+        (pull, spread), (row, gain, surprise, precision) = later, now
+        own = surprise - jnp.sum(gain[:, None] * pull, axis=0)
+        if not score:
+            return (pull + row[:, None] * own, spread), (own[0], None)
+        shared = jnp.sum(gain[:, None] * spread, axis=0)
+        variance = precision + jnp.sum(gain * shared)
+        half = variance / 2 * row - shared
+        spread += row[:, None] * half + half[:, None] * row
+        return (pull + row[:, None] * own, spread), (own[0], (jnp.sum(own**2) - variance) / 2)
+
+    def step(later: Moments, now: tuple[Array, ...]) -> tuple[Moments, Pulls]:
+        moved = retreat(later[0]), retreat(retreat(later[1]).T) if score else later[1]
+        (pull, spread), own = lax.scan(undo, moved, now, reverse=True, unroll=len(now[0]) == 1)
+        slope = (jnp.sum(pull**2, axis=1) - linalg.diagonal(spread[None])[0]) / 2 if score else None
+        return (pull, spread), Pulls(pull[:, 0], own[0], slope, own[1])  # type: ignore[arg-type]
+
+    last = jnp.zeros((size, errors.shape[2]), dtype), jnp.zeros((size, size * score), dtype)
+    surprises = errors * lax.rsqrt(found.variances)[..., None]
+    inputs = (seen.rows, found.gains, surprises, seen.observed / found.variances)
+    return _scan(step, last, inputs, len(errors), _ONE_KERNEL * score, reverse=True)[1]
+
+
+def _scan(
+    step: Callable, carry: Moments, inputs: tuple, length: int, largest: int, reverse: bool = False
+) -> tuple:
+    """`scans.loop`, for a `step` that takes and gives no time axis."""
+
+    def with_axis(*arguments: tuple) -> tuple:
+        return jax.tree.map(lambda a: a[None], step(*jax.tree.map(lambda a: a[0], arguments)))
+
+    carry = jax.tree.map(lambda a: a[None], carry)
+    last, each = loop(with_axis, carry, inputs, length, reverse=reverse, final=True, largest=largest)
+    return jax.tree.map(lambda a: a[0], last), each
 
 
 def step_variances(dynamics: Composite) -> Array:
@@ -176,18 +234,14 @@ def flat_start(found: Pass) -> tuple[Start, Array]:
     count, shape = columns.shape[1], found.variances.shape
     if not count:
         return Start(own[:0], jnp.zeros((0, 0), own.dtype), jnp.array(True)), own.reshape(shape)
-    # The normal equations would lose twice the digits. After this preconditioner they lose none.
-    fixed = lax.stop_gradient(jnp.pad(columns, ((0, max(count - len(columns), 0)), (0, 0))))
-    rough = jnp.linalg.qr(fixed, mode="r")
-    floor = 32 * jnp.finfo(own.dtype).eps * linalg.norm(rough, axis=0)[0]
-    determined = ~jnp.any(jnp.abs(jnp.diagonal(rough)) <= floor)
-    inverse = solve_triangular(rough, jnp.eye(count, dtype=own.dtype))
-    even = einsum("nd,de->ne", columns, inverse)
-    lower = jnp.linalg.cholesky(einsum("nd,ne->de", even, even))
-    shift = -jax.scipy.linalg.cho_solve((lower, True), einsum("nd,n->d", even, own))
-    errors = own + einsum("nd,d->n", even, shift)
-    root = einsum("ed,ef->df", lower, rough)
-    return Start(einsum("de,e->d", inverse, shift), root, determined), errors.reshape(shape)
+    # The rows added change only the last pivot, which an exact fit would leave zero.
+    extra = np.eye(count + 1, dtype=own.dtype) * (np.arange(count + 1) == count)
+    factor = jnp.linalg.qr(jnp.concatenate([jnp.roll(table, -1, axis=1), extra]), mode="r")
+    root = factor[:count, :count]
+    floor = 32 * jnp.finfo(own.dtype).eps * linalg.norm(root, axis=0)[0]
+    determined = ~jnp.any(jnp.abs(jnp.diagonal(root)) <= floor)
+    mean = -solve_triangular(root, factor[:count, count])
+    return Start(mean, root, determined), (own + jnp.sum(columns * mean, axis=1)).reshape(shape)
 
 
 def _status(
@@ -207,15 +261,34 @@ def _status(
 
 
 def log_evidence(model: Model, data: dict[str, Data]) -> tuple[Array, Array]:
-    """log p(data), with a flat start as in `laplace.log_evidence`, and a status."""
+    """log p(data), with a flat start as in `laplace.log_evidence`, and a status.
+
+    If every part starts flat, then only variances and offsets can be free, and a backward pass finds
+    the gradient in half the time that differentiating the filter takes. It has no second derivative.
+    """
     dynamics = model.dynamics
     assert isinstance(dynamics, Composite)
-    seen = measurements(model, data, dynamics.size)
-    found = forward(dynamics, seen)
+    live = seen = measurements(model, data, dynamics.size)
+    noise = step_variances(dynamics)
+    if scored := dynamics.start is None and not dynamics.stationary.any():
+        dynamics, seen = lax.stop_gradient((dynamics, seen))
+    found = forward(dynamics, seen, largest=_ONE_KERNEL * scored)
     begun, errors = flat_start(found)
     each = jnp.where(seen.observed, LOG_TWO_PI + jnp.log(found.variances) + errors**2, 0)
-    volume = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(begun.root))))
-    return -jnp.sum(each) / 2 - volume, _status(model, data, seen, found, begun)
+    evidence = -jnp.sum(each) / 2 - jnp.sum(jnp.log(jnp.abs(jnp.diagonal(begun.root))))
+    if scored:
+        # The start's uncertainty pulls as further errors would, one for each of its directions.
+        inverse = solve_triangular(begun.root, jnp.eye(dynamics.size, dtype=errors.dtype))
+        more = einsum("npd,de->npe", found.errors[..., 1:], inverse)
+        more *= lax.rsqrt(found.variances)[..., None]
+        pulls = backward(dynamics, seen, found, jnp.dstack([errors, more]), score=True)
+        for slope, value in (
+            (jnp.where(linalg.after_first(len(errors)), pulls.on_noise, 0), noise),
+            (pulls.on_variances, live.variances),
+            (-pulls.data, live.values),
+        ):
+            evidence += jnp.sum(slope * (value - lax.stop_gradient(value)))
+    return evidence, _status(model, data, seen, found, begun)
 
 
 def predicted(model: Model, data: dict[str, Data], step: Array | int) -> tuple[Array, Array, Array]:
@@ -234,35 +307,20 @@ def predicted(model: Model, data: dict[str, Data], step: Array | int) -> tuple[A
 def minimiser(model: Model, data: dict[str, Data], chain: Chain) -> tuple[Path, Array, Array]:
     """The smoothed path on `chain`, whether it is determined, and whether it kept its digits.
 
-    A backward pass finds the data's pull r on each state (Durbin and Koopman, section 4.5). The state
-    is then its prediction plus P r, with the covariances P worked out again and not stored.
+    Each state is its prediction plus P r, with the covariances P worked out again and not stored.
     """
     dynamics = model.dynamics
     assert isinstance(dynamics, Composite)
     seen, noise = measurements(model, data, dynamics.size), step_variances(dynamics)
     found = forward(dynamics, seen)
     begun, errors = flat_start(found)
-    zero, deviations = jnp.zeros((dynamics.size, 1), errors.dtype), jnp.sqrt(found.variances)
-    retreat = jax.linear_transpose(dynamics.advance, zero)
-
-    def undo(pull: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
-        row, gain, surprise = now
-        own = surprise - jnp.sum(gain * pull)
-        return pull + own * row, own
-
-    def back(pull: Array, now: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        pull, own = lax.scan(undo, retreat(pull[:, None])[0][:, 0], now, reverse=True)
-        return pull, (pull, own)
-
-    rows = linalg.in_full(seen.rows, len(errors))
-    inputs = (rows, found.gains, errors / deviations)
-    pulls, own = lax.scan(back, zero[:, 0], inputs, reverse=True)[1]
+    pulls, own = backward(dynamics, seen, found, errors[..., None])[:2]
     mean, cov = start(dynamics, seen, noise)
     first = einsum("kd,d->k", mean, jnp.append(1, begun.mean))[:, None], cov
     states = forward(dynamics, seen, first=first, pulls=pulls).states
     # What the states leave of each measurement must be the noise that the backward pass found.
     left = seen.values - linalg.apply(seen.rows, states) - seen.variances * own
-    slack = 0.02 * deviations + 16 * jnp.finfo(left.dtype).eps * jnp.abs(seen.values)
+    slack = 0.02 * jnp.sqrt(found.variances) + 16 * jnp.finfo(left.dtype).eps * jnp.abs(seen.values)
     accurate = jnp.all(~seen.observed | (jnp.abs(left) <= slack))
     weights = as_rows(dynamics.penalty.beta, len(dynamics.driven))
     innovations = chain.used(linalg.apply_transposed(chain.noise_gain, pulls) / weights)
