@@ -21,7 +21,7 @@ from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
 from jaxsmooth.model.padding import Padded, padded, resized
 from jaxsmooth.model.shapes import warn_if_transposed
-from jaxsmooth.solvers import dispatch, memory
+from jaxsmooth.solvers import by_parts, dispatch, memory
 from jaxsmooth.solvers.dispatch import solve_problem
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Iterate, Solution, Status
@@ -116,7 +116,9 @@ def solve_data(
     Rows from `steps` on are padding. `go_on` is as in `loop.Stopping`.
     """
     valid = checks.is_valid(model, data, solver)
-    return solve_problem(lower(model, data, steps), solver, init, scan, valid, go_on)
+    lean = functools.partial(by_parts.minimiser, model, data)
+    chosen = lean if by_parts.saves_memory(model, scan) else None
+    return solve_problem(lower(model, data, steps), solver, init, scan, valid, go_on, chosen)
 
 
 class Plan(NamedTuple):
@@ -142,7 +144,7 @@ class _Known:
 def _planned(model: Model, data: dict[str, Data], steps: Any, solver: Solver | None) -> _Known:
     problem = lower(model, data, steps)
     solver = solver or dispatch.choose(problem)
-    memory.refuse_if_too_large(problem, solver)
+    memory.refuse_if_too_large(problem, solver, by_parts.saves_memory(model, "auto"))
     width = problem.chain.noise_gain.shape[-1] * (2 if problem.others else 1)
     width += problem.visible + sum(term.size for term in problem.others)
     widest = max(problem.drift.shape[1], *(term.size for term in problem.terms))

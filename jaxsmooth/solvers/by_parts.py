@@ -31,6 +31,7 @@ _LONG = 24
 _ONE_KERNEL = 32  # the most states for which `scans.loop` should compile a pass whole
 
 Moments = tuple[Array, Array]
+Lean = Callable[[Chain], tuple[Path, Array, Array]]  # `minimiser`, with its model and data
 
 
 class Measurements(NamedTuple):

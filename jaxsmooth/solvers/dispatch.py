@@ -18,6 +18,7 @@ from jaxsmooth.model.scales import is_imprecise
 from jaxsmooth.solvers import implicit, loop, memory, outliers, refinement
 from jaxsmooth.solvers.admm import ADMMMethod
 from jaxsmooth.solvers.barriers import has_barriers
+from jaxsmooth.solvers.by_parts import Lean
 from jaxsmooth.solvers.consensus import consensus_form
 from jaxsmooth.solvers.interior_point import InteriorPointMethod
 from jaxsmooth.solvers.loop import Outcome
@@ -42,16 +43,17 @@ def solve_problem(
     scan: Scan,
     valid: Array | bool = True,
     go_on: Callable[[Array], Array] | None = None,
+    lean: Lean | None = None,
 ) -> Solution:
     """The solution of `problem`, differentiable in it. `valid` says whether the input checks held."""
     solver = choose(problem) if solver is None else solver
     original, valid = problem, jnp.asarray(valid)
     if isinstance(solver, ADMM) and solver.consensus:
         problem = consensus_form(problem)
-    memory.refuse_if_too_large(problem, solver)
+    memory.refuse_if_too_large(problem, solver, lean is not None)
     inputs: tuple[Array, ...]
     if not problem.others:
-        name, outcome, inputs = "kalman", _one_pass(problem, solver, scan, valid), ()
+        name, outcome, inputs = "kalman", _one_pass(problem, solver, scan, valid, lean), ()
     else:
         name = "admm" if isinstance(solver, ADMM) else "interior_point"
         outcome, inputs = _iterative(problem, solver, _usable(init, problem), scan, valid, go_on)
@@ -79,10 +81,14 @@ def solve_problem(
     )
 
 
-def _one_pass(problem: Problem, solver: Solver, scan: Scan, valid: Array) -> Outcome:
+def _one_pass(
+    problem: Problem, solver: Solver, scan: Scan, valid: Array, lean: Lean | None
+) -> Outcome:
     weights, forces = problem.least_squares()
-    status = jnp.array(int(Status.CONVERGED))
-    if problem.dtype == jnp.float64:
+    accurate = jnp.array(True)
+    if lean is not None:
+        path, determined, accurate = lean(problem.chain)
+    elif problem.dtype == jnp.float64:
         system = (problem.chain, weights, forces, problem.drift)
         path, determined = kalman.minimise_once(*system, scan, problem.settles)
     else:
@@ -90,7 +96,7 @@ def _one_pass(problem: Problem, solver: Solver, scan: Scan, valid: Array) -> Out
         path, determined = kalman.minimiser(factor, forces, problem.drift), factor.determined
         error, accurate = refinement.error_of(problem, factor, path, problem.objective(path))
         path = jax.tree.map(jnp.subtract, path, error)
-        status = jnp.where(accurate, status, int(Status.IMPRECISE))
+    status = jnp.where(accurate, int(Status.CONVERGED), int(Status.IMPRECISE))
     status = jnp.where(determined, status, int(Status.UNDETERMINED))
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
     zero, history = jnp.zeros((), problem.dtype), None

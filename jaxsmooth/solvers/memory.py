@@ -21,8 +21,11 @@ class Footprint(NamedTuple):
         return self.factor + self.rest
 
 
-def footprint(problem: Problem, solver: Solver) -> Footprint:
-    """An estimate of the buffers that XLA plans for the sequential scan, to within a factor of 2."""
+def footprint(problem: Problem, solver: Solver, lean: bool = False) -> Footprint:
+    """An estimate of the buffers that XLA plans for the sequential scan, to within a factor of 2.
+
+    A `lean` solve, that of `by_parts`, keeps vectors where the smoother keeps matrices.
+    """
     chain = problem.chain
     states, noises = chain.transition.shape[-1], chain.noise_gain.shape[-1]
     barriers = isinstance(solver, InteriorPoint) and bool(problem.others)
@@ -32,6 +35,8 @@ def footprint(problem: Problem, solver: Solver) -> Footprint:
     dense = bool(blocks) or not all(map(linalg.is_diagonal, operators))
     factor = 2 * states**2 + states * noises + noises**2 if dense else 3 * states
     factor += sum(math.prod(a.shape[1:]) for a in operators if a.shape[0] > 1) + sum(blocks)
+    if lean and not problem.others:
+        factor = 4 * states * sum(term.size for term in problem.terms if term.is_data)
     rest = 2 * (states + noises) + 2 * sum(term.size for term in problem.terms)
     for term in problem.others:
         pieces = len(term.function.pieces() or ()) if has_barriers(term) else 0
@@ -43,12 +48,12 @@ def footprint(problem: Problem, solver: Solver) -> Footprint:
     return Footprint(step * factor, step * rest + history)
 
 
-def refuse_if_too_large(problem: Problem, solver: Solver) -> None:
+def refuse_if_too_large(problem: Problem, solver: Solver, lean: bool = False) -> None:
     """Raise `MemoryError`, with the size and the remedy, if the device cannot hold the solve.
 
     Call it while tracing, so that it costs nothing once compiled.
     """
-    size, device = footprint(problem, solver), default_device()
+    size, device = footprint(problem, solver, lean), default_device()
     if size.total <= (available := device_bytes(device)):
         return
     states, length = problem.chain.transition.shape[-1], problem.length
