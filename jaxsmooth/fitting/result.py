@@ -89,7 +89,8 @@ class Fitted(SearchResult):
         if trials := sorted({row.trial for row in rows if row.trial is not None}):
             rows = [r._replace(trial=t) for r in rows for t in ([r.trial], trials)[r.trial is None]]
             rows, columns = sorted(rows, key=lambda row: row.trial or 0), ["trial", "name"]
-        frame = Labels().table(dict(zip(table.Row._fields, zip(*rows, strict=True), strict=True)))
+        fields = table.Row._fields
+        frame = Labels().table({f: np.array([getattr(row, f) for row in rows]) for f in fields})
         return frame.set_index(columns)[["value", "standard_error"]]
 
     @functools.cached_property
@@ -115,7 +116,8 @@ class Fitted(SearchResult):
         def lines(rows: list[table.Row]) -> dict[str, str]:
             return {row.name: f"{row.value:.6g} ± {row.standard_error:.3g}" for row in rows}
 
-        shown, quick = {}, self._unidentified is not None and not self._maxima.per_trial
+        shown: dict[str, str] = {}
+        quick = self._unidentified is not None and not self._maxima.per_trial
         for name in self._names():
             whole = quick and np.size(self.values[name]) <= _MOST_ENTRIES
             shown |= lines(self._rows(name)) if whole else {name: self._shown(name)}

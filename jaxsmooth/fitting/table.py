@@ -29,7 +29,7 @@ class Maxima(NamedTuple):
     """The log evidence of each problem, and how many numbers each search moved."""
 
     log_evidence: np.ndarray
-    count: int
+    moved: int
     per_trial: bool
 
 
@@ -37,7 +37,7 @@ def criteria(maxima: Maxima, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
     """AIC and BIC, which count the states with a flat start (Durbin and Koopman, section 7.4)."""
     each = [(_flat_states(model, series), _observed(series)) for model, series in trials.each()]
     flat, observed = np.array(each).T if maxima.per_trial else np.sum(each, axis=0)
-    deviance, count = -2 * maxima.log_evidence, maxima.count + flat
+    deviance, count = -2 * maxima.log_evidence, maxima.moved + flat
     return deviance + 2 * count, deviance + np.log(np.maximum(observed, 1)) * count
 
 

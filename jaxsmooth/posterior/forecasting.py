@@ -46,7 +46,7 @@ class Forecast:
     @property
     def mean(self) -> Container:
         """The expected data, shaped like `y` and in its container, at the future `times`."""
-        return _each(self._wrap, as_given(self._model, self._moments()[0]))
+        return _each(self._wrap, self._as_given(self._moments()[0]))
 
     @property
     def times(self) -> Container:
@@ -89,7 +89,7 @@ class Forecast:
         are whole numbers, which with all between them have at least the probability `level`.
         """
         lower, upper = self._bounds(level, draws, key)
-        return as_given(self._model, lower), as_given(self._model, upper)
+        return self._as_given(lower), self._as_given(upper)
 
     def to_frame(self, level: float = 0.95, *, draws: int = 1000, key: Any = 0) -> Container:
         """A table of the `mean` and the `data_interval` at the `times`, of y's library or of pandas.
@@ -155,8 +155,14 @@ class Forecast:
             raise ValueError("This Forecast holds a batch; ask for its data inside jax.vmap.")
         length = common_length(self.steps, self._posterior.states.shape[1])
         likelihoods = with_length(_ending(self._model.named_likelihoods(), self.steps), length)
-        found = _data_moments(likelihoods, resized(self.states, length), resized(self.cov, length))
-        return jax.tree.map(lambda a: resized(a, self.steps), found)
+        both = (self._posterior.states, self._posterior.cov)
+        moments = (resized(numpy_for(a).asarray(a)[-self.steps :], length) for a in both)
+        found = _data_moments(likelihoods, *moments)
+        return jax.tree.map(lambda a: numpy_for(a).asarray(a)[: self.steps], found)
+
+    def _as_given(self, by_name: dict[str, Array]) -> Any:
+        """Arrays like the user's y, beside the states."""
+        return _each(lambda a: beside(a, self._posterior.states), as_given(self._model, by_name))
 
     def _sample(self, key: Any, count: int) -> tuple[Array, dict[str, Array]]:
         keys = jax.random.split(entry.as_key(key))

@@ -192,7 +192,9 @@ def _scan(
         return jax.tree.map(lambda a: a[None], step(*jax.tree.map(lambda a: a[0], arguments)))
 
     carry = jax.tree.map(lambda a: a[None], carry)
-    last, each = loop(with_axis, carry, inputs, length, reverse=reverse, final=True, largest=largest)
+    last, each = loop(
+        with_axis, carry, inputs, length, reverse=reverse, final=True, largest=largest
+    )
     return jax.tree.map(lambda a: a[0], last), each
 
 
@@ -239,7 +241,10 @@ def flat_start(found: Pass) -> tuple[Start, Array]:
     extra = np.eye(count + 1, dtype=own.dtype) * (np.arange(count + 1) == count)
     factor = jnp.linalg.qr(jnp.concatenate([jnp.roll(table, -1, axis=1), extra]), mode="r")
     root = factor[:count, :count]
-    floor = 32 * jnp.finfo(own.dtype).eps * linalg.norm(root, axis=0)[0]
+    # Rounding gathers from step to step, so a direction that no data reach has no pivot of zero.
+    floor = (
+        min(32 * len(table) * float(jnp.finfo(own.dtype).eps), 1e-3) * linalg.norm(root, axis=0)[0]
+    )
     determined = ~jnp.any(jnp.abs(jnp.diagonal(root)) <= floor)
     mean = -solve_triangular(root, factor[:count, count])
     return Start(mean, root, determined), (own + jnp.sum(columns * mean, axis=1)).reshape(shape)

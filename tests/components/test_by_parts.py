@@ -61,7 +61,7 @@ def test_a_long_season_has_the_smoothers_states_and_derivatives(stationary):
     np.testing.assert_allclose(states(VALUES), general(VALUES), atol=1e-8)
     slope = jax.jit(jax.grad(lambda v: states(v)[30, 0]))(VALUES) @ VALUES[::-1]
     up, down = (general(VALUES + h * VALUES[::-1])[30, 0] for h in (1e-6, -1e-6))
-    assert slope == pytest.approx((up - down) / 2e-6, rel=1e-4)
+    assert slope == pytest.approx(float(up - down) / 2e-6, rel=1e-4)
 
 
 def test_a_long_season_equals_statsmodels():
@@ -73,7 +73,7 @@ def test_a_long_season_equals_statsmodels():
     np.testing.assert_allclose(solution.states, peer.smoothed_state.T, atol=1e-8)
     expected = peer.smoothed_state_disturbance.T[:-1] / np.sqrt([0.5, 0.1])
     np.testing.assert_allclose(solution.innovations[1:], expected, atol=1e-8)
-    with pytest.raises(ValueError, match="determine"):
+    with pytest.raises(ValueError, match="collinear with the part 'level' at the steps observed"):
         js.smooth(model, np.where(np.arange(N) % 26 == 3, np.nan, y))
 
 
