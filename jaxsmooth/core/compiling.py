@@ -24,7 +24,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 MOST_PROGRAMS = 64
 
 # By the entries of a program's largest array: up to these, the optimiser's effort is 0, then 1.
-EFFORTS = (2**12, 2**15)
+EFFORTS = (2**13, 2**16)
 
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -35,9 +35,9 @@ def jit(
     *,
     static_argnums: int | Sequence[int] = (),
     static_argnames: str | Sequence[str] = (),
-    repeats: int = 1,
+    repeats: float = 1,
 ) -> F:
-    """`repeats` is how many times a program typically runs, so that it earns more optimisation."""
+    """`repeats` is how often a program runs, beside one of `smooth`. More earns more optimisation."""
     names = list(inspect.signature(function).parameters)
     numbers = [static_argnums] if isinstance(static_argnums, int) else list(static_argnums)
     named = [static_argnames] if isinstance(static_argnames, str) else list(static_argnames)
@@ -80,7 +80,7 @@ def ahead(function: Any, *args: Any, **kwargs: Any) -> jax.stages.Compiled:
     return function.run(lambda p: lambda *a, **k: p.lower(*a, **k).compile(), *args, **kwargs)
 
 
-def _options(work: int) -> dict[str, Any]:
+def _options(work: float) -> dict[str, Any]:
     effort = 0 if work <= EFFORTS[0] else 1 if work <= EFFORTS[1] else 3
     return xla.cpu_options(effort)
 

@@ -113,8 +113,9 @@ def cpu_options(effort: int = 3) -> dict[str, Any]:
     options: dict[str, Any] = {} if effort == 3 else {"xla_backend_optimization_level": effort}
     if PRIVATE:
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
-        options["xla_cpu_prefer_vector_width"] = 512
-        if effort < 3:  # in one piece, a small program takes less work and fewer memory maps
+        if effort == 3:
+            options["xla_cpu_prefer_vector_width"] = 512
+        else:  # in one piece, a small program takes less work and fewer memory maps
             options["xla_cpu_parallel_codegen_split_count"] = 1
             if jax.__version_info__ < (0, 11):  # the older generator compiles twice as fast
                 options["xla_cpu_use_fusion_emitters"] = False
