@@ -49,7 +49,7 @@ def maximise(search: Search, evidence: Evidence, max_steps: int) -> None:
     expected, everyone = copy.copy(evidence), np.ones(len(search.x), bool)
     expected.loss, inner = _expected_loss, None
     for count in range(min(max_steps, _MOST_STEPS)):
-        expected.states = [found[0] for *_, found in evidence.map(_moments, search.x, everyone)]
+        expected.states = [found for *_, found in evidence.map(_moments, search.x, everyone)]
         if inner is None:
             inner = Search(expected, search.x, search.is_log, search.resolution)
             if not np.all(np.isfinite(inner.value)):

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxsmooth.batch.mapping import Stacked, map_trials, member
+from jaxsmooth.batch.mapping import Stacked, member
 from jaxsmooth.batch.trials import Group
-from jaxsmooth.core import compiling
 from jaxsmooth.core.devices import on_cpu
 from jaxsmooth.fitting.descent import COARSE, FINE, Resolution
 from jaxsmooth.fitting.layout import Layout
@@ -70,19 +69,21 @@ class Evidence:
         double = next(iter(self.layout.origin.values())).dtype == np.float64
         exact = double and not any(state.squares for state in self.states)
         self.resolution: Resolution = FINE if exact else COARSE
-        self.status, self.constants = np.zeros(self.trials, int), np.full(self.trials, np.nan)
+        self.status, self.constants = np.zeros(self.trials, int), np.zeros(self.trials)
+        for group in self.groups:
+            each = (member(group.data, row) for row in range(len(group.indices)))
+            self.constants[group.indices] = [data_constants(group.model, data) for data in each]
         self._gradients = np.zeros((self.trials, self.layout.unit.shape[1]))
         self._pending: list[tuple[Any, np.ndarray, Any]] = []
 
     def __call__(self, x: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = np.zeros(self.trials), np.zeros(self._gradients.shape)
-        first, self._pending = np.isnan(self.constants).any(), []
-        for index, rows, found in self.map(_with_gradient(self.loss), x, active, first):
-            (value, gradient, state, status), constants = found
+        self._pending = []
+        for index, rows, found in self.map(_with_gradient(self.loss), x, active):
+            value, gradient, state, status = found
             trials = self.groups[index].indices[rows]
             values[trials], self.status[trials] = value, status
             gradients[trials] = self.layout.flat(gradient)
-            self.constants[trials] = constants if first else self.constants[trials]
             self._pending.append((index, rows, state))
         usable = (self.status == Status.CONVERGED) | (self.status == Status.IMPRECISE)
         with np.errstate(all="ignore"):
@@ -106,24 +107,20 @@ class Evidence:
         return self.trials * np.var(self._gradients, axis=0, keepdims=True) + 1
 
     def map(
-        self, function: Callable[..., Any], x: np.ndarray, active: np.ndarray, first: bool = False
+        self, function: Callable[..., Any], x: np.ndarray, active: np.ndarray
     ) -> list[tuple[int, np.ndarray, Any]]:
         """A function with the arguments of a `Loss`, on the trials of the `active` problems.
 
-        For each group that has any: its index, their rows in it, and the stacked results beside
-        the data's own constants, which are worked out only if `first`.
+        For each group that has any: its index, their rows in it, and the stacked results.
         """
         raw, active, results = self.layout.raw(x), np.broadcast_to(active, self.trials), []
-        fields = self.layout.parameters.on(None)
-        program = functools.partial(
-            _mapped, function, self.scan, self.mesh, fields, np.bool_(first)
-        )
         for index, group in enumerate(self.groups):
             if len(rows := np.flatnonzero(active[group.indices])):
                 own = {
                     n: a[0] if self.pooled else Stacked(a[group.indices]) for n, a in raw.items()
                 }
-                found = self.chunks[index].map(program, (own, Stacked(self.states[index])), rows)
+                changing = (self.layout.parameters.on(None), own, Stacked(self.states[index]))
+                found = self.chunks[index].map(_one_trial, (function, self.scan), changing, rows)
                 results.append((index, rows, found))
         return results
 
@@ -147,7 +144,7 @@ def negative_log_evidence(
     mode = laplace.find_mode(problem, expansion, scan)
     status = soft.status(mode.path, mode.status)
     status = jnp.where(checks.is_valid(model, data), status, int(Status.INVALID_INPUT))
-    return -laplace.log_evidence(soft.model, data, problem, mode, scan), (mode.expansion, status)
+    return -laplace.log_evidence(soft.model, data, problem, mode), (mode.expansion, status)
 
 
 def first_expansion(
@@ -184,21 +181,14 @@ def _with_gradient(loss: Loss) -> Callable[..., Any]:
     return evaluate
 
 
-@functools.partial(compiling.jit, static_argnums=(0, 1, 2), repeats=20)
-def _mapped(
+def _one_trial(
     function: Callable[..., Any],
     scan: Scan,
-    mesh: Mesh | None,
+    model: Model,
+    data: dict[str, Data],
+    steps: Array | None,
     fields: Parameters,
-    first: Array,
-    fixed: Any,
-    changing: Any,
+    raw: Raw,
+    state: Any,
 ) -> Any:
-    def one(
-        model: Model, data: dict[str, Data], steps: Any, raw: Raw, state: Any, first: Array
-    ) -> Any:
-        zero = jnp.zeros((), next(iter(raw.values())).dtype)
-        constant = lax.cond(first, lambda: data_constants(model, data), lambda: zero)
-        return function(fields.on(model).build, raw, data, steps, state, scan), constant
-
-    return map_trials(one, *fixed, *changing, first, mesh=mesh)
+    return function(fields.on(model).build, raw, data, steps, state, scan)

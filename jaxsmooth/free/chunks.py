@@ -1,5 +1,6 @@
 """A group's trials in chunks of one size, so that neither their number nor a subset compiles anew."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,8 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxsmooth.batch.mapping import Stacked, is_stacked
+from jaxsmooth.batch.mapping import Stacked, is_stacked, map_trials
 from jaxsmooth.batch.trials import Group
+from jaxsmooth.core import compiling
+
+# For each so many chunks, their program earns as much more optimisation as one that ran again.
+_WORTH_OPTIMISING = 8
 
 
 def chunk_size(group: Group, entries: int, mesh: Mesh | None) -> int:
@@ -23,8 +28,8 @@ class Chunks:
     """Holds the arguments that never change, of which those marked `Stacked` have `count` rows."""
 
     def __init__(self, fixed: Any, count: int, size: int, mesh: Mesh | None) -> None:
-        self.fixed, self.size = jax.tree.map(np.array, fixed), size
-        self.count = -(-count // size)
+        self.fixed, self.size, self.mesh = jax.tree.map(np.array, fixed), size, mesh
+        self._repeats = 1 + count // (size * _WORTH_OPTIMISING)
         self._sent: dict[bytes, Any] = {}
         if mesh is None:  # or else each step would send the data to the device again
             self.fixed = jax.tree.map(
@@ -35,8 +40,14 @@ class Chunks:
             for rows in self._split(np.arange(count)):
                 self._sent[rows.tobytes()] = jax.device_put(_taken(self.fixed, rows))
 
-    def map(self, program: Callable[[Any, Any], Any], changing: Any, rows: np.ndarray) -> Any:
-        """`program(fixed, changing)` for the trials in `rows`, stacked on the host."""
+    def map(
+        self, function: Callable[..., Any], settings: tuple, changing: tuple, rows: np.ndarray
+    ) -> Any:
+        """`function(*settings, *fixed, *changing)` for the trials in `rows`, stacked on the host.
+
+        The `settings` are static.
+        """
+        program = functools.partial(_program(self._repeats), function, settings, self.mesh)
         parts = [
             program(self._sent.get(own.tobytes()) or _taken(self.fixed, own), _taken(changing, own))
             for own in self._split(rows)
@@ -47,6 +58,17 @@ class Chunks:
         """The last chunk is filled with copies of its last trial."""
         places = np.arange(len(rows) + -len(rows) % self.size)
         return rows[np.minimum(places, len(rows) - 1)].reshape(-1, self.size)
+
+
+@functools.lru_cache(16)
+def _program(repeats: int) -> Callable[..., Any]:
+    return compiling.jit(_mapped, static_argnums=(0, 1, 2), repeats=repeats)
+
+
+def _mapped(
+    function: Callable[..., Any], settings: tuple, mesh: Mesh | None, fixed: tuple, changing: tuple
+) -> Any:
+    return map_trials(functools.partial(function, *settings), *fixed, *changing, mesh=mesh)
 
 
 def _taken(tree: Any, rows: np.ndarray) -> Any:

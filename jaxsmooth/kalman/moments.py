@@ -5,20 +5,19 @@ the closed loop and εₙ has covariance Gₙ⁻¹. So Pₙ = FₙPₙ₋₁Fₙ
 subtraction, which stays positive semidefinite in float32.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.core import linalg
-from jaxsmooth.core.derivatives import sparse_jvp
+from jaxsmooth.core.derivatives import sparse_jvp, sparse_value_and_jvp
 from jaxsmooth.core.linalg import matmul, transpose
 from jaxsmooth.kalman.blocked import prefixes
-from jaxsmooth.kalman.chain import Chain, Weights
+from jaxsmooth.kalman.chain import Chain
 from jaxsmooth.kalman.factor import Factor, factorise
-from jaxsmooth.kalman.scans import Scan, by_scan, loop, recurrence
+from jaxsmooth.kalman.scans import by_scan, loop, recurrence
 
 
 class Covariances(NamedTuple):
@@ -89,22 +88,34 @@ def deviation(factor: Factor, key: Array) -> Array:
     return recurrence(factor.closed_loop(), pushes, factor.scan)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def half_log_determinant(chain: Chain, weights: Weights, scan: Scan) -> Array:
+@jax.custom_jvp
+def differentiable(factor: Factor) -> Factor:
+    """`factor`, as a function of its chain and weights. Only a derivative factors them again."""
+    return factor
+
+
+def _factor_jvp(primals: tuple[Factor], tangents: tuple[Factor]) -> tuple[Factor, Factor]:
+    def again(factor: Factor) -> Factor:
+        return factorise(factor.chain, factor.weights, factor.scan, differentiable=True)
+
+    return sparse_value_and_jvp(again, *primals, *tangents)
+
+
+differentiable.defjvp(_factor_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def half_log_determinant(factor: Factor) -> Array:
     """½ log det of the objective's Hessian in the start u and the innovations in use."""
-    return _half_log_determinant(factorise(chain, weights, scan))
-
-
-def _half_log_determinant(factor: Factor) -> Array:
     total = jnp.sum(factor.chain.used(log_determinants(factor.noise_cov)[:, None]))
     if factor.chain.start != "step":
         total += jnp.sum(log_determinants(factor.start_cov))
     return -total / 2
 
 
-def _jvp(scan: Scan, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _jvp(primals: tuple[Factor], tangents: tuple[Factor]) -> tuple[Array, Array]:
     """Fisher's identity: the derivative is the expected derivative of the cost from step n on."""
-    factor = factorise(*primals, scan, differentiable=True)
+    factor = differentiable(*primals)
     chain, cov, information = factor.chain, covariances(factor), factor.information
     steer = matmul(factor.feedback, chain.transition)
     with_noise = linalg.add(
@@ -112,8 +123,8 @@ def _jvp(scan: Scan, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     )
     with_start = matmul(chain.start_gain, factor.start_cov) if chain.start != "step" else None
 
-    def linear(inputs: tuple[Chain, Weights]) -> Array:
-        moved, weights = inputs
+    def linear(inputs: Factor) -> Array:
+        moved, weights = inputs.chain, inputs.weights
         total = trace_of_product(weights.states, cov.states) / 2
         total += trace_of_product(weights.innovations, cov.innovations) / 2
         total += trace_of_product(moved.transition, matmul(information, cov.lagged))
@@ -122,7 +133,7 @@ def _jvp(scan: Scan, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
             total += trace_of_product(moved.start_gain, matmul(information[:1], with_start))
         return total
 
-    return _half_log_determinant(factor), sparse_jvp(linear, primals, tangents)
+    return half_log_determinant(*primals), sparse_jvp(linear, *primals, *tangents)
 
 
 half_log_determinant.defjvp(_jvp, symbolic_zeros=True)

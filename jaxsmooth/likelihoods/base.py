@@ -48,7 +48,7 @@ class Likelihood:
     own_shapes: ClassVar[tuple[str, ...]] = ()
     is_gaussian: ClassVar[bool] = False  # it has a `cov`, and nothing else to its noise
     counts_bins: ClassVar[bool] = False  # the data's columns are bins of one channel
-    has_deviance: ClassVar[bool] = False  # `deviance`, `saturated`
+    has_deviance: ClassVar[bool] = False  # `deviance`
 
     @property
     def is_exact(self) -> bool:
@@ -107,19 +107,15 @@ class Likelihood:
         return None
 
     def constant(self, data: Data, states: int) -> Array:
-        """What the loss and `data_constant` leave out of −log p(data | states)."""
+        """What the loss leaves out of −log p(data | states), up to a term in the data alone."""
         return jnp.zeros((), data.values.dtype)
 
-    def data_constant(self, data: Data) -> Array:
-        """The part that is free of the parameters too, so that `fit` finds it once."""
-        return jnp.zeros((), data.values.dtype)
+    def data_constant(self, data: Data) -> Array | float:
+        """What `deviance`, or else the loss and `constant`, leave out. `fit` finds it on the host."""
+        return 0.0
 
     def deviance(self, data: Data, states: Array) -> Array:
-        """−log p(data | states) less `saturated`, where the loss and its constants would cancel."""
-        raise NotImplementedError
-
-    def saturated(self, data: Data) -> Array:
-        """The rest, which depends on the data alone."""
+        """−log p(data | states) less `data_constant`, where the loss and that would cancel."""
         raise NotImplementedError
 
     def sample(self, key: Array, eta: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxsmooth.core.markers import entries
 from jaxsmooth.core.pytree import Numeric, number, pytree
 from jaxsmooth.kalman import Path
 from jaxsmooth.likelihoods.base import Data, Likelihood
-from jaxsmooth.likelihoods.deviance import factorial_excess, logistic, poisson
+from jaxsmooth.likelihoods.deviance import factorial_excess, log_factorial, logistic, poisson
 from jaxsmooth.penalties.base import Requirement
 from jaxsmooth.penalties.smooth import Smooth
 from jaxsmooth.penalties.term import Term
@@ -113,10 +113,7 @@ class Counts(Likelihood):
         return jnp.where(data.observed, self.predictor(states), 0)
 
     def data_constant(self, data: Data) -> Array:
-        return jnp.sum(gammaln(data.values + 1))
-
-    def saturated(self, data: Data) -> Array:
-        return jnp.sum(factorial_excess(data.values))
+        return (factorial_excess if self.has_deviance else log_factorial)(data.values).sum()
 
 
 class PoissonCounts(Counts):

@@ -7,20 +7,27 @@ This is the expansion of Loader, Fast and Accurate Computation of Binomial Proba
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.nn import softplus
 from jax.scipy.special import gammaln
+from scipy import special
 
 _STIRLING_FROM = 15.0
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 
+def log_factorial(y: Array) -> Array:
+    return (special.gammaln if isinstance(y, np.ndarray) else gammaln)(y + 1)
+
+
 def factorial_excess(y: Array) -> Array:
-    """log y! − y log y + y, which grows only as ½ log 2πy."""
-    small, large = jnp.where(y < _STIRLING_FROM, y, 1), jnp.maximum(y, _STIRLING_FROM)
-    direct = gammaln(small + 1) - small * jnp.log(jnp.where(small > 0, small, 1)) + small
-    series = jnp.polyval(jnp.array(_STIRLING, y.dtype), 1 / large**2) / large
-    return jnp.where(y < _STIRLING_FROM, direct, jnp.log(2 * math.pi * large) / 2 + series)
+    """log y! − y log y + y, which grows only as ½ log 2πy. In NumPy for NumPy's arrays."""
+    xp = np if isinstance(y, np.ndarray) else jnp
+    small, large = xp.where(y < _STIRLING_FROM, y, 1), xp.maximum(y, _STIRLING_FROM)
+    direct = log_factorial(small) - small * xp.log(xp.where(small > 0, small, 1)) + small
+    series = xp.polyval(xp.array(_STIRLING, y.dtype), 1 / large**2) / large
+    return xp.where(y < _STIRLING_FROM, direct, xp.log(2 * math.pi * large) / 2 + series)
 
 
 def poisson(counts: Array, log_mean: Array) -> Array:

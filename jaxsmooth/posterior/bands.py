@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth import kalman
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_choice, check_count
 from jaxsmooth.core.devices import device_of
@@ -27,7 +26,7 @@ from jaxsmooth.model.scales import is_imprecise
 from jaxsmooth.posterior import entry, laplace
 from jaxsmooth.posterior.constants import data_constants
 from jaxsmooth.posterior.exact import has_exact, softened
-from jaxsmooth.posterior.resampling import resample, with_gaussian_data
+from jaxsmooth.posterior.resampling import ONCE, resample, with_gaussian_data
 from jaxsmooth.posterior.result import Uncertainty
 from jaxsmooth.posterior.shrinkage import has_sparse_prior, prior_share, weakened
 from jaxsmooth.smoothing import (
@@ -171,7 +170,7 @@ def _check_shape(path: Path, problem: Problem) -> None:
         )
 
 
-@functools.partial(compiling.jit, static_argnames=("draws", "scan"))
+@functools.partial(compiling.jit, static_argnames=("draws", "scan"), repeats=ONCE)
 def _resampled(
     model: Model,
     series: dict[str, Array],
@@ -217,10 +216,9 @@ def _gaussian(
         _check_shape(near, problem)
         start = laplace.Expansion(laplace.arguments(problem, near), {})
     mode = laplace.find_mode(problem, start, scan)
-    weights, _ = laplace.taylor(problem, laplace.arguments(problem, mode.path))
-    factor = kalman.factorise(problem.chain, weights, scan, differentiable=True)
+    factor = moments.differentiable(mode.factor)
     (marginal, lagged, _), states = moments.covariances(factor), mode.path.states
-    evidence = laplace.log_evidence(soft.model, data, problem, mode, scan)
+    evidence = laplace.log_evidence(soft.model, data, problem, mode)
     evidence -= data_constants(model, data)
     projector = soft.projector(marginal) if soft.pins else None
     if projector is not None:

@@ -42,9 +42,6 @@ def without_counts(
     return rest, jnp.asarray(sum(one.deviance(data[name], shown) for name, one in own.items()))
 
 
-def data_constants(model: Model, data: dict[str, Data]) -> Array:
+def data_constants(model: Model, data: dict[str, Data]) -> Array | float:
     """What is then left of −log p(states, data), which depends on the data alone."""
-    each = model.named_likelihoods().items()
-    return jnp.asarray(
-        sum((one.saturated if one.has_deviance else one.data_constant)(data[n]) for n, one in each)
-    )
+    return sum(one.data_constant(data[name]) for name, one in model.named_likelihoods().items())

@@ -4,7 +4,7 @@ Quadratic terms enter exactly, smooth ones by their Taylor series at the mode (L
 and others by the bounds of `bounds`.
 """
 
-import functools
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -43,9 +43,14 @@ class Expansion(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """The Gaussian's centre, differentiable in the problem, and how the search for it ended."""
+    """The Gaussian's centre and precision, as functions of the problem, and how the search ended.
+
+    The factor has derivatives only in its chain and weights, which is all that a solve or its
+    determinant needs. For more, see `moments.differentiable`.
+    """
 
     path: Path
+    factor: Factor
     expansion: Expansion
     status: Array
 
@@ -75,13 +80,15 @@ def taylor(
         curvatures.append(loss.newton_weight(r) if convex else loss.curvature(r))
         pulls.append(linalg.apply(curvatures[-1], r) - loss.slope(r))
     weights, forces = problem.least_squares(problem.others, curvatures)
+    # With unit weight, the innovations of padding add nothing to the determinant.
+    weights = weights._replace(innovations=problem.chain.real(weights.innovations, 1))
     return weights, problem.forces(problem.others, pulls, forces)
 
 
 def gaussian_solve(
-    problem: Problem, weights: Weights, forces: Path, scan: Scan
+    problem: Problem, weights: Weights, forces: Path, scan: Scan, *, settles: bool = False
 ) -> tuple[Factor, Path]:
-    factor = kalman.factorise(problem.chain, weights, scan)
+    factor = kalman.factorise(problem.chain, weights, scan, settles=settles)
     return factor, kalman.minimiser(factor, forces, problem.drift)
 
 
@@ -106,48 +113,47 @@ def mean_shift(problem: Problem, factor: Factor, path: Path, cov: Covariances) -
 def find_mode(problem: Problem, start: Expansion, scan: Scan) -> Mode:
     """Damped Newton steps from `start`, each followed by a tightening of the bounds."""
     if not problem.others:
-        factor, path = gaussian_solve(problem, *problem.least_squares(), scan)
+        factor, path = gaussian_solve(problem, *taylor(problem, {}), scan, settles=problem.settles)
         status = jnp.where(factor.determined, int(Status.CONVERGED), int(Status.UNDETERMINED))
         expansion = start
     else:
         path, expansion, status = _search(*lax.stop_gradient((problem, start)), scan)
-        path = _at_mode(scan, bounded(problem, expansion.squares)[0], path)
+        smooth = bounded(problem, expansion.squares)[0]
+        weights, _ = taylor(smooth, arguments(smooth, path))
+        factor = kalman.factorise(smooth.chain, weights, scan, settles=False)
+        path = _at_mode(smooth, path, lax.stop_gradient(factor))
+        factor = dataclasses.replace(factor, weights=taylor(smooth, arguments(smooth, path))[0])
     imprecise = (status == int(Status.CONVERGED)) & is_imprecise(problem, path)
-    return Mode(
-        path, expansion, jnp.where(imprecise, int(Status.IMPRECISE), status).astype("int32")
-    )
+    status = jnp.where(imprecise, int(Status.IMPRECISE), status).astype("int32")
+    return Mode(path, factor, expansion, status)
 
 
-def log_evidence(
-    model: Model, data: dict[str, Data], problem: Problem, mode: Mode, scan: Scan
-) -> Array:
+def log_evidence(model: Model, data: dict[str, Data], problem: Problem, mode: Mode) -> Array:
     """log p(data), plus `constants.data_constants`.
 
     A flat start is the limit of Normal(0, κI) with ½ log κ added for each state.
     """
-    smooth, constant = bounded(problem, mode.expansion.squares)
-    weights, _ = taylor(smooth, arguments(smooth, mode.path))
     present = presence(on_innovations(problem)[0], problem.length)
-    # With unit weight, the innovations of padding add nothing to the determinant.
-    weights = weights._replace(innovations=jnp.where(present > 0, weights.innovations, 1))
-    volume = jnp.sum(present) * LOG_TWO_PI / 2 - half_log_determinant(problem.chain, weights, scan)
+    volume = jnp.sum(present) * LOG_TWO_PI / 2 - half_log_determinant(mode.factor)
     rest, deviance = without_counts(model, data, problem, mode.path.states)
-    cost = bounded(rest, mode.expansion.squares)[0].objective(mode.path) + deviance
-    return volume - cost - constant - left_out(model, data, rest)
+    smooth, constant = bounded(rest, mode.expansion.squares)
+    return volume - smooth.objective(mode.path) - deviance - constant - left_out(model, data, rest)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _at_mode(scan: Scan, problem: Problem, path: Path) -> Path:
+@jax.custom_jvp
+def _at_mode(problem: Problem, path: Path, factor: Factor) -> Path:
     """`path`, the minimiser of `problem`, now as a differentiable function of it."""
     return path
 
 
-def _jvp(scan: Scan, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Path, Path]:
+def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Path, Path]:
     """A Newton step from the mode has the mode's own derivative."""
-    path = _at_mode(scan, *primals)
+    path = _at_mode(*primals)
 
     def newton(problem: Problem) -> Path:
-        return gaussian_solve(problem, *taylor(problem, arguments(problem, path)), scan)[1]
+        weights, forces = taylor(problem, arguments(problem, path))
+        factor = dataclasses.replace(primals[2], chain=problem.chain, weights=weights)
+        return kalman.minimiser(factor, forces, problem.drift)
 
     return path, sparse_jvp(newton, primals[0], tangents[0])
 

@@ -23,6 +23,8 @@ from jaxsmooth.solvers.options import Solver
 
 # Draws are solved side by side until their states hold about this many numbers.
 _BATCH_ENTRIES = 2**20
+# Bands are wanted once where estimates are wanted often, so their program earns less optimisation.
+ONCE = 1 / 32
 
 
 def with_gaussian_data(problem: Problem, path: Path) -> Problem:
@@ -41,7 +43,7 @@ def with_gaussian_data(problem: Problem, path: Path) -> Problem:
     return dataclasses.replace(problem, terms=tuple(terms))
 
 
-@functools.partial(compiling.jit, static_argnames=("count", "scan"))
+@functools.partial(compiling.jit, static_argnames=("count", "scan"), repeats=ONCE)
 def resample(
     problem: Problem, solver: Solver | None, key: Array, count: int, scan: Scan
 ) -> tuple[Array, Array]:

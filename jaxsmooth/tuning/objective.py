@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxsmooth.batch.mapping import Stacked, map_trials, member
+from jaxsmooth.batch.mapping import Stacked, member
 from jaxsmooth.batch.trials import Group
-from jaxsmooth.core import compiling
 from jaxsmooth.core.devices import on_cpu
 from jaxsmooth.free.chunks import Chunks, chunk_size
 from jaxsmooth.free.parameters import Parameters, free_fields, with_values
@@ -104,12 +103,9 @@ class Objective:
                 each = [self._by_smooth(*member((self.fixed[index], own), row)) for row in rows]
                 results.append(jax.tree.map(lambda *a: np.stack(a), *each))
             else:
-                chunks = self._chunks[index]
-                mapped = compiling.jit(_mapped, static_argnums=(0, 1), repeats=chunks.count)
                 wanted = None if differentiate is None else np.bool_(differentiate)
-                program = functools.partial(mapped, self.scan, self.mesh)
                 changing = (own, self.parameters.on(None), self.solver, wanted)
-                results.append(chunks.map(program, changing, rows))
+                results.append(self._chunks[index].map(_one_trial, (self.scan,), changing, rows))
         (score, slopes), status = jax.tree.map(lambda *a: np.concatenate(a)[self.order], *results)
         with np.errstate(all="ignore"):
             share = 1 / np.sum(score.entries)
@@ -118,7 +114,7 @@ class Objective:
 
     @functools.cached_property
     def _chunks(self) -> list[Chunks]:
-        return [in_chunks(*pair, self.mesh) for pair in zip(self.groups, self.fixed, strict=True)]
+        return [in_chunks(g, (f,), self.mesh) for g, f in zip(self.groups, self.fixed, strict=True)]
 
     def _raw(self, offsets: Offsets) -> Offsets:
         moved = {name: self.origin[name] + self.units[name] * x for name, x in offsets.items()}
@@ -130,7 +126,7 @@ class Objective:
         return (score, jax.tree.map(np.zeros_like, raw)), status
 
 
-def in_chunks(group: Group, fixed: object, mesh: Mesh | None) -> Chunks:
+def in_chunks(group: Group, fixed: tuple, mesh: Mesh | None) -> Chunks:
     return Chunks(fixed, len(group.indices), _chunk_size(group, mesh), mesh)
 
 
@@ -142,10 +138,6 @@ def _filled(fixed: Fixed, solver: Solver | None, values: Offsets) -> tuple[Trial
     model, *rest = fixed
     start = with_values(model, {field.name: value for field, value in free_fields(model)})
     return Trial(with_values(model, values), start, *rest), with_values(solver, values, "solver")  # type: ignore[arg-type]
-
-
-def _mapped(scan: Scan, mesh: Mesh | None, fixed: Fixed, changing: tuple[Any, ...]) -> Any:
-    return map_trials(functools.partial(_one_trial, scan), fixed, *changing, mesh=mesh)
 
 
 def _one_trial(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsmooth.batch.mapping import Stacked, map_trials
+from jaxsmooth.batch.mapping import Stacked
 from jaxsmooth.batch.trials import Group
 from jaxsmooth.core import compiling
 from jaxsmooth.core.markers import is_free
@@ -69,8 +69,7 @@ def unrolled(solver: ADMM) -> ADMM:
 def exact_solutions(group: Group, scan: Scan, mesh: Mesh | None) -> tuple[Convergence, np.ndarray]:
     """The criterion for a group whose model has no `Free`, and the status of each reference solve."""
     chunks = in_chunks(group, (group.model, group.data, group.steps), mesh)
-    program = functools.partial(_solve_all, scan, mesh)
-    states, status = chunks.map(program, (), np.arange(len(group.indices)))
+    states, status = chunks.map(_solve, (scan,), (), np.arange(len(group.indices)))
     real = np.arange(group.length) < group.lengths[:, None]
     return Convergence(Stacked(np.where(real[:, :, None], states, np.nan))), status  # type: ignore[arg-type]
 
@@ -87,15 +86,11 @@ def _usual_rho(
     return {name: jnp.exp(problem.chain.mean(jnp.log(rho))).squeeze() for name, rho in each.items()}
 
 
-@functools.partial(compiling.jit, static_argnums=(0, 1))
-def _solve_all(scan: Scan, mesh: Mesh | None, arguments: Any, _: object) -> tuple[Array, Array]:
-    def solve(model: Model, data: dict[str, Data], steps: Any) -> tuple[Array, Array]:
-        problem = lower(model, data, steps)
-        solver = dispatch.choose(problem)
-        solver = dataclasses.replace(solver, tol=1e-10 if problem.dtype == np.float64 else 1e-6)
-        solution = solve_data(model, data, solver, None, scan, steps)
-        errors = (solution.primal_residual, solution.dual_residual, solution.gap)
-        # The tolerance is a wish; the usual one is what counts as solved.
-        return solution.states, jnp.where(jnp.max(jnp.stack(errors)) < 1e-4, 0, solution.status)
-
-    return map_trials(solve, *arguments, mesh=mesh)
+def _solve(scan: Scan, model: Model, data: dict[str, Data], steps: Any) -> tuple[Array, Array]:
+    problem = lower(model, data, steps)
+    solver = dispatch.choose(problem)
+    solver = dataclasses.replace(solver, tol=1e-10 if problem.dtype == np.float64 else 1e-6)
+    solution = solve_data(model, data, solver, None, scan, steps)
+    errors = (solution.primal_residual, solution.dual_residual, solution.gap)
+    # The tolerance is a wish; the usual one is what counts as solved.
+    return solution.states, jnp.where(jnp.max(jnp.stack(errors)) < 1e-4, 0, solution.status)

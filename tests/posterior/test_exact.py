@@ -95,7 +95,7 @@ def test_the_evidence_of_large_counts_keeps_its_digits(more):
 @jax.jit
 def surprise(likelihood, y, eta):
     data = Data(y, np.ones(y.shape, bool))
-    return likelihood.deviance(data, eta) + likelihood.saturated(data)
+    return likelihood.deviance(data, eta) + likelihood.data_constant(data)
 
 
 @hypothesis.given(seed=st.integers(0, 10**6), size=st.sampled_from([1, 5, 40, 10**6]))

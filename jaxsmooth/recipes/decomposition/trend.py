@@ -143,6 +143,6 @@ def _smooth(y: Array, weights: Array, gains: Numeric, bend: Numeric) -> tuple[Ar
     path = kalman.minimiser(factor, chain.zeros()._replace(states=on_level * y[:, None]))
     cov, level = moments.covariances(factor), path.states[:, 0]
     cost = jnp.sum(weights * (y - level) ** 2) + jnp.sum(path.innovations**2)
-    evidence = -cost / 2 - moments.half_log_determinant(chain, factor.weights, "auto")
+    evidence = -cost / 2 - moments.half_log_determinant(factor)
     columns = (level, cov.states[:, 0, 0], path.innovations[:, 0], cov.innovations[:, 0, 0])
     return evidence, jnp.stack(columns)
