@@ -1,5 +1,6 @@
 """The one series or many trials that `tune` and `fit` learn from."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.core.tables import is_grouped
 from jaxsmooth.free.parameters import free_fields, with_values
 from jaxsmooth.free.starts import Survey, survey
+from jaxsmooth.model import identifiable
 from jaxsmooth.model.checks import check_values
 from jaxsmooth.model.data import cast, prepare, working_dtype
 from jaxsmooth.model.description import Model
@@ -64,6 +66,7 @@ class Trials:
         if widened:
             blocks = [b._replace(series=cast(b.series, np.dtype(float))) for b in blocks]
         given, series = _fullest(blocks)
+        identifiable.check_periods(given, series)
         found = survey(given, series)
         started = with_values(given, found.starts, free=True)
         if not many:
@@ -134,13 +137,12 @@ class Trials:
         return dataclasses.replace(self, blocks=blocks, shared=shared, sample=_fullest(blocks))
 
     def explain(self, trial: int, solver: Solver | None) -> None:
-        """Raise an error that names the bad value in a trial, if there is one."""
+        """Raise an error that names the bad value or part in a trial, if there is one."""
         model, series = next(itertools.islice(self.each(), trial, None))
         model, solver = cast((without_free(model), without_free(solver)), self.dtype)
-        if not self.many:
-            return check_values(model, series, solver)
-        with naming_trial(trial):
+        with naming_trial(trial) if self.many else contextlib.nullcontext():
             check_values(model, series, solver)
+            identifiable.explain(model, series)
 
 
 def _fullest(blocks: list[Block]) -> tuple[Model, dict[str, np.ndarray]]:

@@ -201,6 +201,9 @@ REFUSALS = {
     "'s' has a period of 52 steps": lambda: js.smooth(
         js.compose({"s": c.Seasonal(52, 2, 0.0)}, Gaussian()), ONE
     ),
+    "'s' has a period of 50 steps": lambda: js.fit(
+        js.compose({"s": c.Seasonal(50, 2)}, Gaussian()), ONE
+    ),
     "'b' has no frequency": lambda: js.compose(
         {"a": c.Seasonal(4), "b": c.Seasonal(4)}, Gaussian()
     ),

@@ -109,6 +109,15 @@ def test_each_trial_has_its_own_rows_and_criteria():
     assert fitted.aic.sum() == pytest.approx(8 - 2 * fitted.log_evidence)
 
 
+@pytest.mark.long
+def test_a_month_that_is_never_observed_is_named():
+    model = js.compose(airline()[0], Gaussian(Free()))
+    with pytest.raises(
+        ValueError, match="'season' is collinear with the part 'trend' at the steps"
+    ):
+        js.fit(model, AIR.where(AIR.index.month != 6))
+
+
 def test_each_part_gets_a_panel_with_its_band():
     model = js.compose(
         {"trend": c.Trend(1, [7e-4, 0.0]), "season": c.Seasonal(12, variance=6e-5)}, Gaussian(1e-4)
