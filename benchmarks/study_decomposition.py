@@ -20,15 +20,21 @@ def errors(seed, rough):
     return *each, len(ours.jumps), bool(ours.doubts)
 
 
+def best_stl(seed, rough):
+    """The least error of robust STL with a stiffer season and three trend windows, given the truth."""
+    y, trend, period = series(seed, rough=rough)
+    fits = (STL(y, period, 35, int(k * period) | 1, robust=True).fit() for k in (2, 4, 8))
+    return min(np.sqrt(np.mean((fit.trend - trend) ** 2)) for fit in fits)
+
+
 def run(seeds=range(1000, 1200)):
-    print(
-        "| Series | Over robust STL: of the means, median, worst | Over plain STL | With a jump |"
-    )
-    print("|---|---|---|---|")
+    print("| Series | Over robust STL: of the means, median, worst | Plain | Best | With a jump |")
+    print("|---|---|---|---|---|")
     for label, rough in (("Shifts, heavy tails", True), ("Smooth, Gaussian", False)):
         ours, robust, plain, jumps, doubts = np.array([errors(s, rough) for s in seeds]).T
+        best = np.minimum(robust, [best_stl(seed, rough) for seed in seeds])
         ratios = ours.mean() / robust.mean(), np.median(ours / robust), np.max(ours / robust)
         print(
             f"| {label} | {', '.join(f'{r:.2f}' for r in ratios)} | {ours.mean() / plain.mean():.2f} "
-            f"| {np.mean(jumps > 0):.0%}; {doubts.sum():.0f} warned |"
+            f"| {ours.mean() / best.mean():.2f} | {np.mean(jumps > 0):.1%}; {doubts.sum():.0f} warned |"
         )
