@@ -213,37 +213,6 @@ def gao(cases=((5, 4000), (30, 4000), (30, 40_000))):
         print(f"{label}, fit: q = {1 / beta:.3g}, r = {r:.3g} ± {error:.1g}", flush=True)
 
 
-def resampling(runs=20, steps=200):
-    """Bands for an ℓ1 prior on the steps, when it is the truth and when the truth has a few jumps."""
-    print(f"Coverage of resampled 95% bands: {runs} runs of {steps} steps")
-    for label, likelihood in (
-        ("Gaussian", likelihoods.Gaussian()),
-        ("Bernoulli", likelihoods.Bernoulli()),
-    ):
-
-        @jax.jit
-        def coverage(key, beta, jumps, likelihood=likelihood):
-            keys = jax.random.split(key, 4)
-            model = js.Model(
-                js.Dynamics(penalty=penalties.L1(beta), initial=js.Normal()), likelihood
-            )
-            levels = jnp.repeat(1.5 * jax.random.normal(keys[0], (5, 1)), steps // 5, axis=0)
-            x = jnp.where(jumps, levels, simulate(model, keys[1], steps)[0])
-            result = uncertainty(
-                model, simulate(model, keys[2], states=x)[1], draws=100, key=keys[3]
-            )
-            return jnp.where(result.status == 0, covered(result.interval(), x), jnp.nan)
-
-        for beta, jumps in ((5.0, False), (2.0, True), (5.0, True), (15.0, True)):
-            shares = [
-                coverage(key, beta, jumps) for key in jax.random.split(jax.random.key(0), runs)
-            ]
-            show(
-                f"{label}, {'four jumps' if jumps else 'Laplace steps'}, β = {beta:g}",
-                np.array(shares),
-            )
-
-
 def run():
     for study in (
         table_three,
@@ -251,7 +220,6 @@ def run():
         coleman_recovery,
         coleman_goodness,
         gao,
-        resampling,
     ):
         study()
         print(flush=True)
