@@ -24,7 +24,8 @@ from jaxsmooth.recipes.decomposition.recipe import Decomposition, decompose
 from jaxsmooth.recipes.doubts import FitWarning
 from jaxsmooth.recipes.learning.recipe import LearningCurve, learning_curve
 from jaxsmooth.recipes.spectrogram.recipe import Spectrogram, spectrogram
-from jaxsmooth.recipes.tracking.recipe import Track, track
+from jaxsmooth.recipes.tracking.recipe import track
+from jaxsmooth.recipes.tracking.result import Track
 from jaxsmooth.recipes.trend.recipe import trend_filter
 from jaxsmooth.recipes.trend.result import Trend
 from jaxsmooth.smoothing import ConvergenceWarning, smooth

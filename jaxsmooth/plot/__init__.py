@@ -2,9 +2,10 @@
 
 from jaxsmooth.plot.learning import ks, learning_curve
 from jaxsmooth.plot.panels import decomposition, one_step_errors, parts
-from jaxsmooth.plot.series import states, track, trend
+from jaxsmooth.plot.series import states, trend
 from jaxsmooth.plot.solver import convergence
 from jaxsmooth.plot.spectra import spectrogram
+from jaxsmooth.plot.tracks import track
 from jaxsmooth.plot.tuning import tuning
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Estimates beside their data: states, trends and tracks."""
+"""Estimates beside their data: states and trends."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from jaxsmooth.core.times import holds_dates, read_times
 from jaxsmooth.plot.axes import Axes, axes
 
 _MOST_KNOTS = 50
-_DATA = {"linestyle": "none", "marker": ".", "color": "0.62", "zorder": 1}
+DATA = {"linestyle": "none", "marker": ".", "color": "0.62", "zorder": 1}
 
 
 def states(
@@ -73,7 +73,7 @@ def states(
             name = None if i else "band" if limits is band else "95% band"
             ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=name)
     xlabel = xlabel or _name(times) or ("step" if times is None else "time")
-    return _finish(ax, xlabel, ylabel or quantity or ("state" if likelihood is None else "data"))
+    return finish(ax, xlabel, ylabel or quantity or ("state" if likelihood is None else "data"))
 
 
 def _limits(band: Any, likelihood: Any) -> Any:
@@ -121,38 +121,15 @@ def trend(result: Any, ax: Axes | None = None, *, level: float | None = None) ->
             )
     if not many and result.order and 0 < len(knots := result.knots) <= _MOST_KNOTS:
         ax.plot(times[knots], fit[knots], "o", color="C1", markersize=4, label="knots")
-    return _finish(ax, str(labels.index_name or "time"), str(labels.name or "value"))
-
-
-def track(result: Any, ax: Axes | None = None, *, unit: str = "") -> Axes:
-    """Draw the result of `track`: a map of its first two axes, or its one axis against time.
-
-    `unit`, such as "km", goes in the axis labels, as do the names of pandas columns.
-    """
-    suffix, ranked = f" ({unit})" if unit else "", np.argsort(result.times, kind="stable")
-    fixes = np.reshape(np.asarray(result.fixes), (len(result.fixes), -1))
-    path = np.reshape(np.asarray(result.positions), (len(ranked), -1))[ranked]
-    if fixes.shape[1] == 1:
-        ax, labels = axes(ax), ("time", f"{_name(result.fixes) or 'position'}{suffix}")
-        seen, line = (result.fix_times, fixes[:, 0]), (result.times[ranked], path[:, 0])
-    else:
-        names = getattr(result.fixes, "columns", "xy")
-        ax, labels = axes(ax, (6.0, 5.5)), (f"{names[0]}{suffix}", f"{names[1]}{suffix}")
-        seen, line = (fixes[:, 0], fixes[:, 1]), (path[:, 0], path[:, 1])
-        ax.set_aspect("equal", adjustable="datalim")
-    ax.plot(*(a[~result.outliers] for a in seen), label="fixes", markersize=4, **_DATA)
-    if result.outliers.any():
-        ax.plot(*(a[result.outliers] for a in seen), "x", color="C3", ms=4, label="outliers")
-    ax.plot(*line, color="C0", label="track")
-    return _finish(ax, *labels)
+    return finish(ax, str(labels.index_name or "time"), str(labels.name or "value"))
 
 
 def _draw_data(ax: Axes, x: np.ndarray, data: np.ndarray) -> None:
-    lines = ax.plot(x, data, markersize=5 if len(data) < 500 else 2, **_DATA)
+    lines = ax.plot(x, data, markersize=5 if len(data) < 500 else 2, **DATA)
     lines[0].set_label("data")
 
 
-def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if len(ax.get_legend_handles_labels()[1]) > 1:
         # The search for the emptiest corner is slow on long series.

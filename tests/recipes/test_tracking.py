@@ -8,7 +8,9 @@ import rdata
 import scipy.interpolate
 
 import jaxsmooth as js
+from benchmarks import trips
 from jaxsmooth.recipes.tracking import motion
+from jaxsmooth.recipes.tracking.levels import estimate
 from tests.helpers import assert_matches_clarabel
 
 
@@ -82,11 +84,89 @@ def test_noise_levels_are_recovered_despite_outliers(order):
     rng = np.random.default_rng(0)
     steps = rng.exponential(0.5, 1500)
     x, truth = np.zeros(order), []
-    for transition, gain in zip(*motion.kinematics(steps, order, 1), strict=True):
+    for transition, gain in zip(*motion.kinematics(steps, order), strict=True):
         truth.append((x := transition @ x + 0.3 * gain @ rng.normal(size=order))[0])
     fixes = truth + np.where(rng.random(1500) < 0.02, 100, 2) * rng.normal(size=1500)
-    levels = motion.noise_levels(np.cumsum(steps), fixes[:, None], order, None, None)
-    np.testing.assert_allclose(levels, (2, 0.3), rtol=0.3)
+    levels = estimate(np.cumsum(steps), fixes[:, None], order, None, None, True)
+    agility = np.median(levels.motion.intensity) ** 0.5
+    np.testing.assert_allclose((levels.noise, agility), (2, 0.3), rtol=0.3)
+
+
+def winding(count=200):
+    times = np.arange(float(count))
+    truth = np.c_[300 * np.sin(times / 40), 8 * times]
+    return times, truth, truth + np.random.default_rng(0).normal(0, 3, truth.shape)
+
+
+def test_a_walk_and_then_a_drive():
+    t = np.arange(0, 888.0, 3.5)
+    later = np.maximum(t - 660, 0)
+    truth = np.c_[t + 9 * later, 50 * np.sin(later / 8)]
+    fixes = truth + 0.3 * np.random.default_rng(0).normal(size=truth.shape)
+    result = js.track(t, fixes)
+    assert trips.error(result.positions, truth) < 0.75 * trips.error(fixes, truth)
+    assert result.outliers.sum() <= 2
+    assert result.agilities[-20] > 100 * result.agilities[20]
+
+
+@pytest.mark.parametrize("fault", ["parked", "paused", "shifted", "frozen"])
+def test_faults_of_a_receiver(fault):
+    times, truth, fixes = winding()
+    if fault == "parked":
+        truth, fixes = (a[np.maximum(np.arange(200), 120)] for a in (truth, fixes))
+    times[100:] += 3 * 86400 * (fault == "paused")
+    if bad := {"shifted": 1, "frozen": 2}.get(fault):
+        fixes[61:71] = fixes[61:71] + 150 if bad == 1 else fixes[60]
+    result = js.track(times, fixes)
+    assert trips.error(result.positions, truth) < 3  # a clean fix has 4.2
+    assert result.outliers[62:71].all() if bad else not result.outliers.any()
+    assert result.gaps.tolist() == ([[99, times[100]]] if fault == "paused" else [])
+    drawn = result.plot().lines[-1].get_ydata()
+    assert np.isnan(drawn).sum() == len(result.gaps)
+
+
+@pytest.mark.long
+def test_varied_trips_beat_the_fixes_and_a_fitted_kalman_smoother():
+    ratios = []
+    for seed in range(1000, 1040):
+        *_, times, truth, fixes = trips.trip(seed)
+        ours = trips.error(js.track(times, fixes).positions, truth)
+        ratios.append([ours / trips.error(a, truth) for a in (fixes, trips.kalman(times, fixes))])
+    assert np.max(ratios, axis=0)[0] < 1.05 and np.median(ratios, axis=0)[1] < 1
+
+
+@pytest.mark.parametrize(("latitude", "longitude"), [(52.5, 13.4), (-70.0, 179.999)])
+def test_latitude_and_longitude_give_metres_a_second(latitude, longitude):
+    times, truth, fixes = winding()
+
+    def degrees(metres):  # on a sphere, which is within 1% of the ellipsoid
+        north = latitude + metres[:, 1] / 111_195
+        east = longitude + metres[:, 0] / 111_195 / np.cos(np.radians(north))
+        return pd.DataFrame({"lon": (east + 180) % 360 - 180, "lat": north})
+
+    result = js.track(times, degrees(fixes))
+    np.testing.assert_allclose(result.positions.lat, degrees(truth).lat, atol=5e-5)
+    np.testing.assert_allclose(result.velocities.mean(), (truth[-1] - truth[0]) / 199, rtol=0.03)
+    assert result.noise == pytest.approx(3, rel=0.2)
+    assert result.plot().get_xlabel() == "lon (°)"
+    assert list(result.to_frame()) == ["lon", "lat", "lon_velocity", "lat_velocity", "speed"]
+
+
+@pytest.mark.long
+def test_the_band_holds_the_truth_and_widens_in_a_gap():
+    times, truth, fixes = winding()
+    fixes[80:110] = np.nan
+    result = js.track(times, fixes)
+    lower, upper = result.interval()
+    assert np.mean((lower < truth) & (truth < upper)) > 0.9
+    assert np.all((upper - lower)[95] > 2 * (upper - lower)[40])
+    assert "95% band" in result.plot(level=0.95).get_legend_handles_labels()[1]
+
+
+def test_noise_levels_in_the_wrong_units_are_doubted():
+    times, _, fixes = winding()
+    with pytest.warns(js.FitWarning, match="flagged as outliers.*Check the units"):
+        assert js.track(times, fixes, noise=0.003, agility=1e-6).doubts
 
 
 @pytest.mark.long

@@ -1,0 +1,62 @@
+"""`track` with its defaults, beside the raw fixes and a Kalman smoother of the highest likelihood."""
+
+import os
+import pathlib
+import warnings
+
+import numpy as np
+
+import jaxsmooth as js
+from benchmarks import trips
+
+
+def simulated(seeds):
+    """For each trip: the errors over the raw fixes', of track and Kalman, and the band's coverage."""
+    for seed in seeds:
+        motion, fault, times, truth, fixes = trips.trip(seed)
+        found, raw = js.track(times, fixes), trips.error(fixes, truth)
+        lower, upper = found.interval()
+        errors = [
+            trips.error(a, truth) / raw for a in (found.positions, trips.kalman(times, fixes))
+        ]
+        yield (motion, fault), [*errors, np.mean((lower <= truth) & (truth <= upper))]
+
+
+def seal(folder):
+    """Each tenth of the seal's better fixes is left out in turn, and predicted from all the rest."""
+    import rdata
+
+    table = rdata.read_rda(folder / "harborSeal.rda")["harborSeal"].dropna(subset="latitude")
+    times = table.Time.to_numpy(float)
+    km = 111.2 * np.stack([table.longitude * np.cos(np.radians(57.5)), table.latitude], axis=1)
+    good, misses = np.flatnonzero(table.Argos_loc_class.isin(["3", "2", "1", "0"])), []
+    for held in (good[fold::10] for fold in range(10)):
+        t, y = np.delete(times, held), np.delete(km, held, axis=0)
+        lines = [
+            np.column_stack([np.interp(times[held], t, axis) for axis in path.T])
+            for path in (js.track(t, y).positions, trips.kalman(t, y), y)
+        ]
+        misses.append(np.linalg.norm(lines - km[held], axis=2))
+    print(
+        f"\n| Seal: km from {len(good)} fixes left out | Median | Mean | Worst |\n|---|---|---|---|"
+    )
+    for name, a in zip(("`track`", "Kalman", "Raw fixes"), np.hstack(misses), strict=True):
+        print(f"| {name} | {np.median(a):.2f} | {a.mean():.2f} | {a.max():.1f} |")
+
+
+def run(seeds=range(5000, 5200)):
+    warnings.simplefilter("ignore")
+    kinds, rows = map(np.array, zip(*simulated(seeds), strict=True))
+    print("| Error over the raw fixes': median (worst) | `track` | Kalman | 95% bands hold |")
+    print("|---|---|---|---|")
+    for name in (f"All {len(rows)} trips", *trips.MOTIONS, *trips.FAULTS):
+        some = rows[np.any(kinds == name, axis=1)] if name in kinds else rows
+        cells = " | ".join(f"{np.median(a):.2f} ({a.max():.2f})" for a in some.T[:2])
+        print(f"| {name} | {cells} | {some[:, 2].mean():.0%} |")
+    ratios = rows[:, 0] / rows[:, 1]
+    print(
+        f"\ntrack has {np.median(ratios):.2f} of Kalman's error in the median and {ratios.max():.2f} "
+        f"at worst, and is the better on {np.mean(ratios < 1):.0%} of the trips."
+    )
+    if folder := os.environ.get("JAXSMOOTH_DATA"):
+        seal(pathlib.Path(folder))

@@ -1,0 +1,93 @@
+"""What a track's data say about each of its variances: the disturbance smoother (Durbin and Koopman).
+
+The estimate of the noise levels asks this some tens of times, and only needs a few numbers a step.
+`uncertainty` would give them as small differences of covariances, and compile several times longer.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmooth.core import compiling
+from jaxsmooth.model.padding import common_length, resized
+
+
+class Scores(NamedTuple):
+    """For each step and axis, the log-likelihood's derivative in a variance is (u² − d)/2.
+
+    Attributes:
+        pull, weight: `(N, D)`, u and d of a fix's noise. Left out, the fix would be u/d from the
+            track, with the variance 1/d.
+        push, stiffness: `(N, D, K)` and `(N, D, K, K)`, the same of the noise that enters the state.
+        log_likelihood: a scalar.
+    """
+
+    pull: np.ndarray
+    weight: np.ndarray
+    push: np.ndarray
+    stiffness: np.ndarray
+    log_likelihood: np.ndarray
+
+
+def scores(transition: np.ndarray, cov: np.ndarray, fixes: np.ndarray, noise: np.ndarray) -> Scores:
+    """`transition` and `cov` are `(N, K, K)`, and the first `cov` is that of the first state.
+
+    `fixes` are `(N, D)` with NaN where missing, and `noise` holds their variances.
+    """
+    count, length = len(fixes), common_length(max(len(fixes), 512), cov.shape[1])
+    arrays = [resized(a, length, fill) for a, fill in ((transition, 0), (cov, 0), (fixes, np.nan))]
+    with jax.enable_x64(True), _on_host():
+        *each, total = jax.device_get(_scores(*arrays, resized(noise, length, 1.0)))
+    return Scores(*(a[:count] for a in each), total)  # type: ignore[call-arg]
+
+
+def _on_host() -> contextlib.AbstractContextManager:
+    """A loop over time with so little in it is slow on an accelerator."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # the user has turned that backend off
+        return contextlib.nullcontext()
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.sum(a[:, :, None] * b[None], axis=1)
+
+
+def _one_axis(transition: Array, cov: Array, fixes: Array, noise: Array) -> tuple[Array, ...]:
+    eye = jnp.eye(cov.shape[1])
+
+    def forward(state: tuple[Array, Array], step: tuple[Array, ...]) -> tuple:
+        (mean, spread), (move, added, fix, variance) = state, step
+        mean, spread = _product(move, mean), _product(_product(move, spread), move.T) + added
+        seen = ~jnp.isnan(fix)
+        precision, error = seen / (spread[0, 0] + variance), jnp.where(seen, fix - mean[0, 0], 0)
+        gain = spread[:, :1] * precision
+        keep = eye - gain * eye[:1]
+        spread = _product(_product(keep, spread), keep.T) + variance * gain * gain.T
+        return (mean + gain * error, spread), (gain, precision, error)
+
+    def backward(state: tuple[Array, Array], step: tuple[Array, ...]) -> tuple:
+        (push, stiffness), (move, gain, precision, error) = state, step
+        pull = precision * error - jnp.sum(gain * push)
+        weight = precision + jnp.sum(gain * stiffness * gain.T)
+        keep, push = eye - gain * eye[:1], push + pull * eye[:, :1]
+        stiffness = _product(_product(keep.T, stiffness), keep) + precision * eye[:1] * eye[:, :1]
+        before = _product(move.T, push), _product(_product(move.T, stiffness), move)
+        return before, (pull, weight, push[:, 0], stiffness)
+
+    zero = (0 * eye[:, :1], 0 * eye)
+    gain, precision, error = lax.scan(forward, zero, (transition, cov, fixes, noise))[1]
+    found = lax.scan(backward, zero, (transition, gain, precision, error), reverse=True)[1]
+    return *found, jnp.log(jnp.where(precision > 0, precision, 1)) - precision * error**2
+
+
+def _all_axes(transition: Array, cov: Array, fixes: Array, noise: Array) -> tuple[Array, ...]:
+    *each, terms = jax.vmap(_one_axis, (None, None, 1, 1), 1)(transition, cov, fixes, noise)
+    return *each, jnp.sum(terms) / 2
+
+
+_scores = compiling.jit(_all_axes, repeats=60)
