@@ -88,6 +88,7 @@ def trip(seed):
         fixes += (rng.random((count, 1)) < 0.04) * 30 * noise * rng.normal(size=fixes.shape)
     elif fault == "parked":
         rows = np.where(rows < middle, rows, np.maximum(rows - count // 3, middle))
+        times = np.cumsum(np.where(np.diff(rows, prepend=-1), steps[rows], step), dtype=float)
     elif fault == "pause":
         times += (rows >= middle) * 10 ** rng.uniform(2.5, 5.5)
     elif fault == "twice":

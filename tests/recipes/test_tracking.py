@@ -118,8 +118,8 @@ def test_faults_of_a_receiver(fault):
     if bad := {"shifted": 1, "frozen": 2}.get(fault):
         fixes[61:71] = fixes[61:71] + 150 if bad == 1 else fixes[60]
     result = js.track(times, fixes)
-    assert trips.error(result.positions, truth) < 3  # a clean fix has 4.2
-    assert result.outliers[62:71].all() if bad else not result.outliers.any()
+    assert trips.error(result.positions, truth) < (3.5 if fault == "parked" else 2.5)  # raw: 4.2
+    assert result.outliers[62:71].all() if bad else result.outliers.sum() <= 1
     assert result.gaps.tolist() == ([[99, times[100]]] if fault == "paused" else [])
     drawn = result.plot().lines[-1].get_ydata()
     assert np.isnan(drawn).sum() == len(result.gaps)

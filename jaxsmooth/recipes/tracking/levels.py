@@ -8,6 +8,7 @@ noise is taken at the low end of what the data allow.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from jaxsmooth.recipes.tracking.motion import Motion, kinematics
 from jaxsmooth.recipes.tracking.scores import Scores, scores
@@ -20,8 +21,9 @@ _WINDOWS, _DEVIATIONS = (128.0, 32.0, 8.0, 2.0), 2.0
 _STEP = 4.0
 # The noise is taken this many standard errors low, and diffusion must gain this much log-likelihood.
 _CAUTION, _GAIN = 1.5, 4.0
-# Fixes stay left out if they are this many standard deviations from the track through the others.
-_RULED_OUT = 3.0
+# Fixes stay left out if they are this many standard deviations from the track through the others,
+# and a lone one is left out from this many on.
+_RULED_OUT, _LONE = 3.0, 6.0
 
 
 class Levels(NamedTuple):
@@ -77,35 +79,65 @@ def estimate(
         return Levels(noise, measured, times[used], motion, copies | left_out, repeats)
 
     levels = without(bad)
-    if bad.any() and (cleared := bad & _plausible(times, fixes, spread, levels)).any():
+    if not robust or count < 12:
+        return levels
+    if (lone := _Review(times, fixes, spread, _calmed(levels)).lone()).any():
+        levels = without(bad := bad | lone)
+    if bad.any() and (cleared := bad & ~_Review(times, fixes, spread, levels).ruled_out()).any():
         return without(bad & ~cleared)
     return levels
 
 
-def _plausible(
-    times: np.ndarray, fixes: np.ndarray, spread: np.ndarray | None, levels: Levels
-) -> np.ndarray:
-    """Whether the track through the other fixes is too vague to rule out each run that was left out."""
-    transition, gain = levels.motion.at(levels.times, times).matrices(
-        np.diff(times, prepend=times[0])
+def _calmed(levels: Levels) -> Levels:
+    """The agility rises around an outlier that was missed; its running median does not."""
+    motion = levels.motion
+    intensity, diffusion = (
+        np.minimum(*(median_filter(a, n, mode="mirror") for n in (41, 201))) for a in motion[:2]
     )
-    centred = fixes - np.nanmedian(fixes, axis=0)
-    extent = np.nanmax(np.abs(centred[~levels.unused])) + levels.motion.fresh[0]
-    cov = gain @ gain.mT
-    cov[0] = np.diag(1e4 * levels.motion.fresh**2)
-    cov[0, 0, 0] = 1e4 * extent**2
-    noise = (
-        np.broadcast_to(levels.noise if spread is None else spread + 1e-9 * extent, fixes.shape)
-        ** 2
-    )
-    # A fix of so large a variance moves nothing, and is still told its distance from the track.
-    vague = 1e6 * extent**2 * levels.unused[:, None]
-    found = scores(transition, cov, np.clip(centred, -10 * extent, 10 * extent), noise + vague)
-    weight = np.where(found.weight > 0, found.weight, np.inf)
-    squares = np.sum((found.pull / weight) ** 2, axis=1)
-    variances = np.sum(np.maximum(1 / weight - vague, noise), axis=1)
-    runs = np.cumsum(np.diff(levels.unused, prepend=False))
-    return (np.bincount(runs, squares) < _RULED_OUT**2 * np.bincount(runs, variances))[runs]
+    diffusion = np.where(motion.paused, motion.diffusion, diffusion)
+    return levels._replace(motion=motion._replace(intensity=intensity, diffusion=diffusion))
+
+
+class _Review:
+    """Every fix beside the track through the others that are used."""
+
+    def __init__(
+        self, times: np.ndarray, fixes: np.ndarray, spread: np.ndarray | None, levels: Levels
+    ) -> None:
+        motion, self.unused = levels.motion.at(levels.times, times), levels.unused
+        transition, gain = motion.matrices(np.diff(times, prepend=times[0]))
+        centred = fixes - np.nanmedian(fixes, axis=0)
+        extent = np.nanmax(np.abs(centred[~self.unused])) + motion.fresh[0] * np.ptp(times) / len(
+            times
+        )
+        cov = gain @ gain.mT
+        cov[0] = np.diag(1e4 * motion.fresh**2)
+        cov[0, 0, 0] = 1e4 * extent**2
+        self.exact = np.zeros(len(times), bool) if spread is None else ~spread.all(axis=1)
+        spread = np.full(fixes.shape, levels.noise) if spread is None else spread + 1e-9 * extent
+        # A fix of so large a variance moves nothing, and is still told its distance from the track.
+        vague = 1e6 * extent**2 * self.unused[:, None]
+        self.found = scores(
+            transition, cov, np.clip(centred, -10 * extent, 10 * extent), spread**2 + vague
+        )
+        weight = np.where(self.found.weight > 0, self.found.weight, np.inf)
+        self.squares = (self.found.pull / weight) ** 2
+        self.variances = np.maximum(1 / weight - vague, spread**2)
+
+    def ruled_out(self) -> np.ndarray:
+        """Each run of unused fixes is judged as a whole."""
+        runs = np.cumsum(np.diff(self.unused, prepend=False))
+        squares, variances = (
+            np.bincount(runs, a.sum(axis=1)) for a in (self.squares, self.variances)
+        )
+        return (squares > _RULED_OUT**2 * variances)[runs]
+
+    def lone(self) -> np.ndarray:
+        """Outliers that explain more than any one change of velocity would (de Jong and Penzer)."""
+        alone = np.sum(self.squares / self.variances, axis=1) * ~self.unused
+        turns = self.found.push[..., 1] ** 2 / np.maximum(self.found.stiffness[..., 1, 1], 1e-300)
+        turning, rival = (maximum_filter1d(a, 5) for a in (np.sum(turns, axis=1), alone))
+        return (alone > _LONE**2) & (alone >= rival) & (alone > 1.4 * turning) & ~self.exact
 
 
 def _estimate(

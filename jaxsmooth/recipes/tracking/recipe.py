@@ -184,7 +184,7 @@ def _spread(noise: Any, fixes: np.ndarray) -> np.ndarray:
 def _chart(
     times: np.ndarray, fixes: np.ndarray, labels: Labels, geographic: bool | None, lengths: tuple
 ) -> Chart | None:
-    """The map for latitude and longitude, if there are any. `lengths` are the given noise and limits."""
+    """The map for latitude and longitude, if any. `lengths` are the given noise and limits."""
     if not isinstance(geographic, bool | np.bool_ | None):
         raise TypeError(f"geographic must be True, False or None, but got {geographic!r:.60}.")
     named = named_columns(labels.columns)
