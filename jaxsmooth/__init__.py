@@ -23,7 +23,8 @@ from jaxsmooth.posterior.simulation import simulate
 from jaxsmooth.recipes.decomposition.recipe import Decomposition, decompose
 from jaxsmooth.recipes.doubts import FitWarning
 from jaxsmooth.recipes.learning.recipe import LearningCurve, learning_curve
-from jaxsmooth.recipes.spectrogram.recipe import Spectrogram, spectrogram
+from jaxsmooth.recipes.spectrogram.recipe import spectrogram
+from jaxsmooth.recipes.spectrogram.result import Spectrogram
 from jaxsmooth.recipes.tracking.recipe import track
 from jaxsmooth.recipes.tracking.result import Track
 from jaxsmooth.recipes.trend.recipe import trend_filter

@@ -8,7 +8,6 @@ every window, and the term is split at the state (Schamberg et al., eq. 30) to k
 import functools
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -160,14 +159,6 @@ def start_phases(
     turns = wrapped.astype(dtype) + index.astype(dtype) * rest.astype(dtype)[None]
     angle = turns * (2 * np.pi / 2.0**32)
     return jnp.cos(angle), jnp.sin(angle)
-
-
-@functools.partial(jax.jit, static_argnames=("frequencies", "width"))
-def synthesise(coefficients: Array, frequencies: tuple[float, ...], width: int) -> Array:
-    """The `(N, P)` windows that `(N, 2F)` coefficients describe."""
-    phases = start_phases(frequencies, width, len(coefficients), coefficients.dtype)
-    first = _first_window(frequencies, width).astype(coefficients.dtype)
-    return einsum("nk,pk->np", _turned(coefficients, *phases), first)
 
 
 def _turned(r: Array, cos: Array, sin: Array) -> Array:

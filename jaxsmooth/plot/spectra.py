@@ -26,7 +26,7 @@ def spectrogram(
     power = np.asarray(result.power)
     check_positive(range_db, "range_db", "dB")
     channels = power.reshape(-1, *power.shape[-2:])
-    index = _channel_index(channel, result.channels)
+    index = channel_index(channel, result.channels)
     power = channels[index]
 
     windows = power.shape[1]
@@ -43,16 +43,19 @@ def spectrogram(
         times, edges, decibels, vmin=top - range_db, vmax=top, cmap="magma", rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, label="power (dB re 1 unit²)")
-    ax.set(xlabel="time (s)", ylabel="frequency (Hz)")
+    since = "" if result.start is None else f" from {result.start}".replace("T", " ").split(".")[0]
+    ax.set(xlabel=f"time (s){since}", ylabel="frequency (Hz)")
+    if not power.any():
+        ax.text(0.5, 0.5, "no power", color="white", ha="center", transform=ax.transAxes)
     highest = np.max(np.flatnonzero(np.any(decibels > top - 0.9 * range_db, axis=1)), initial=0)
-    if (rows := highest + highest // 10 + 3) < 0.4 * len(edges):
+    if (rows := highest + highest // 10 + 3) < 0.4 * len(edges) and power.any():
         ax.set_ylim(top=edges[rows])
     if len(channels) > 1:
         ax.set_title(f"channel {result.channels[index]}")
     return ax
 
 
-def _channel_index(channel: Any, names: tuple[Any, ...]) -> int:
+def channel_index(channel: Any, names: tuple[Any, ...]) -> int:
     if channel is None and len(names) > 1:
         raise ValueError(f"The result has {len(names)} channels; choose one with channel=.")
     if channel in names:

@@ -5,10 +5,13 @@ import re
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.signal
 from matplotlib import pyplot
 
 import jaxsmooth as js
+from benchmarks import bursts
 from jaxsmooth import spectrogram
 from tests import spectra_reference
 
@@ -117,12 +120,78 @@ def test_local_noise_discounts_an_artefact():
     assert errors[1] < min(0.02, errors[0] / 100)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_tuned_beta_recovers_the_signal_better_than_its_poor_start():
     clean = (1 + np.sin(2 * np.pi * 0.4 * T)) * tone(12)
     start, tuned = (spectrogram(clean + NOISE, 100, beta=b, **GRID) for b in (2.0, js.Free(2.0)))
     errors = [np.mean((result.reconstruction - clean) ** 2) for result in (start, tuned)]
     assert tuned.beta > 10 and errors[1] < errors[0] / 2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("start", [None, 1e5])
+def test_tuning_on_a_filtered_signal_ends_at_a_useful_beta(start):
+    sections = scipy.signal.butter(4, (8, 16), "band", fs=100, output="sos")
+    y = scipy.signal.sosfiltfilt(sections, tone(12) * (T > 5) + NOISE)
+    default, tuned = (spectrogram(y, 100, beta=b, **GRID) for b in (None, js.Free(start)))
+    assert default.beta / 100 < tuned.beta < 5 * default.beta
+    assert tuned.power[7, 60:].mean() > 3 * tuned.power[7, :40].mean()
+
+
+@pytest.mark.long
+def test_a_band_changes_what_is_shown_and_not_how_sharp_it_is():
+    t = np.arange(9760) / 160
+    y = scipy.signal.lfilter([1], [1, -0.95], np.random.default_rng(0).normal(size=len(t)))
+    y += 10 * np.sin(2 * np.pi * 12 * t) * (abs(t - 25) < 0.75)
+    results = [spectrogram(y, 160, band=band) for band in (None, (10, 14))]
+    for result in results:
+        found = bursts.shown(result.frequencies, result.times, result.power, (12, 25, 1.5, 50))
+        np.testing.assert_allclose(found, 1, atol=0.2)
+        assert result.noise[0] == results[0].noise[0]
+
+
+@pytest.mark.long
+def test_varied_bursts_have_their_length_and_power():
+    for seed in range(3, 83, 4):
+        y, truth, band = bursts.burst(seed + 1000)
+        result = spectrogram(y, bursts.FS, band=band)
+        length, power = bursts.shown(result.frequencies, result.times, result.power, truth)
+        assert length <= 1.5 and 0.5 < power < 2, seed
+
+
+@pytest.mark.parametrize("prior", ["group", pytest.param("low_rank", marks=pytest.mark.slow)])
+def test_a_steady_tone_has_its_power_from_the_start(prior):
+    result = spectrogram(tone(12) + 0.5 * NOISE, 100, prior=prior, **GRID)
+    np.testing.assert_allclose(result.power[7, :5], 0.5, rtol=0.3)
+
+
+def test_coloured_noise_is_held_back():
+    y = scipy.signal.lfilter([1], [1, -1.3, 0.5], NOISE)
+    stft = bursts.short_time(y, 100, np.hanning(100)[None])[2][5:21]
+    shares = spectrogram(y, 100, **GRID).power.mean(1) / stft.mean(1)
+    assert np.median(shares) < 0.02 and shares.max() < 0.5
+
+
+def test_a_result_that_was_shrunk_to_zero_says_so():
+    with pytest.warns(js.FitWarning, match="shrunk to zero. Lower beta"):
+        result = spectrogram(tone(12) + NOISE, 100, beta=1e5, **GRID)
+    assert result.doubts and not result.power.any()
+    assert result.plot().texts[0].get_text() == "no power"
+
+
+@pytest.mark.long
+def test_dates_come_back_and_are_checked():
+    dates = pd.date_range("2024-05-01 22:00", periods=len(T), freq="10ms")
+    y = pd.Series(tone(12) + NOISE, dates)
+    result = spectrogram(y, 100, **GRID)
+    table = result.to_frame()
+    assert table.index[1] == dates[15] and table.mean().idxmax() == "12"
+    assert result.plot().get_xlabel() == "time (s) from 2024-05-01 22:00:00"
+    assert "10.03 s in 101 windows" in repr(result)
+    with pytest.warns(RuntimeWarning, match="index of signal"):
+        spectrogram(y[::-1], 100, **GRID)
+    with pytest.warns(RuntimeWarning, match="The rate is 0.01 Hz"):
+        spectrogram(y.set_axis(pd.date_range("2024", periods=len(T), freq="100s")), 100, **GRID)
 
 
 def test_a_constant_signal_has_no_power():

@@ -95,10 +95,10 @@ def test_gaos_thirty_states_are_closer_with_the_penalty():
 
 
 @pytest.mark.long
-def test_alpha_rhythm_and_its_two_fades(data_dir):
-    result = spectrogram(
-        edfio.read_edf(data_dir / "S003R02.edf").get_signal("Oz..").data[:-128], 160
-    )
+@pytest.mark.parametrize("band", [None, (6, 14)])
+def test_alpha_rhythm_and_its_two_fades(data_dir, band):
+    y = edfio.read_edf(data_dir / "S003R02.edf").get_signal("Oz..").data[:-128]
+    result = spectrogram(y, 160, band=band)
     above_delta = result.frequencies >= 4
     assert result.frequencies[above_delta][result.power[above_delta].mean(1).argmax()] == 10.5
     spans = [(2, 22), (26, 36), (50, 60), (23, 25), (38, 49)]
@@ -108,8 +108,9 @@ def test_alpha_rhythm_and_its_two_fades(data_dir):
 
 
 @pytest.mark.long
-def test_both_spindles(data_dir):
-    result = spectrogram(np.loadtxt(data_dir / "data_N2_spindles_15sec_200Hz.txt"), 200)
+@pytest.mark.parametrize("band", [None, (11, 16)])
+def test_both_spindles(data_dir, band):
+    result = spectrogram(np.loadtxt(data_dir / "data_N2_spindles_15sec_200Hz.txt"), 200, band=band)
     sigma = result.power[(result.frequencies >= 11) & (result.frequencies <= 16)].sum(0)
     peaks = result.times[scipy.signal.find_peaks(sigma, prominence=sigma.max() / 4)[0]]
     print(f"spindles at {peaks} s")

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxsmooth.recipes.spectrogram.grid import make_grid
-from jaxsmooth.recipes.spectrogram.signal import condition
+from jaxsmooth.recipes.spectrogram.signal import bridged, noise_floor
 
 
 @settings(max_examples=150)
@@ -27,11 +27,13 @@ def test_any_signal_gets_a_grid_in_its_band_and_keeps_its_gaps(samples, fs, band
     np.testing.assert_allclose(np.diff(grid.fitted), grid.resolution)
     assert 1 <= grid.width <= samples
 
-    channel = condition(y, grid)
-    np.testing.assert_array_equal(np.isfinite(channel.samples), np.isfinite(y))
-    assert channel.local.shape == (grid.windows(samples),)
-    assert 0 < channel.level <= channel.local.min() <= channel.local.max() < np.inf
-    assert np.nanmax(np.abs(channel.samples)) <= 3 * np.nanmax(np.abs(y - np.nanmean(y)))
+    whole = bridged(y, grid)
+    samples_in_band, floor = whole.filtered(grid).samples, noise_floor(whole, grid)
+    np.testing.assert_array_equal(np.isfinite(samples_in_band), np.isfinite(y))
+    assert floor.swell.shape == (grid.windows(samples),)
+    assert 1 <= floor.swell.min() <= floor.swell.max() < np.inf
+    assert 0 < min(floor.level, floor.levels.min()) <= floor.levels.max() < np.inf
+    assert np.nanmax(np.abs(samples_in_band)) <= 3 * np.nanmax(np.abs(y - np.nanmean(y)))
 
 
 @pytest.mark.parametrize("band", [None, (8, 12)])
@@ -40,13 +42,14 @@ def test_the_noise_level_ignores_tones_and_gaps(band, gap):
     t = np.arange(12_500) / 125
     y = 10 * np.sin(2 * np.pi * 10.2 * t) + np.random.default_rng(0).normal(0, 2, len(t))
     y[gap] = np.nan
-    level = condition(y, make_grid(len(y), 125, 0.5, None, band, None)).level
-    assert level == pytest.approx(2, rel=0.15)
+    grid = make_grid(len(y), 125, 0.5, None, band, None)
+    assert noise_floor(bridged(y, grid), grid).level == pytest.approx(2, rel=0.15)
 
 
 def test_the_filter_passes_the_band_up_to_the_ends_of_the_signal():
     t = np.arange(3000) / 100
     inside = np.sin(2 * np.pi * 5 * t + 1) + np.sin(2 * np.pi * 20 * t)
     y = inside + 30 * np.sin(2 * np.pi * 23.3 * t + 2) + 30 * np.sin(2 * np.pi * 1.2 * t)
-    passed = condition(y, make_grid(len(y), 100, 0.5, None, (5, 20), None)).samples
+    grid = make_grid(len(y), 100, 0.5, None, (5, 20), None)
+    passed = bridged(y, grid).filtered(grid).samples
     np.testing.assert_allclose(passed, inside, atol=0.05)

@@ -9,6 +9,8 @@ from jaxsmooth.core.arguments import check_positive
 
 # A band gets this many more frequencies on each side, to take what its filter lets through.
 GUARD = 2
+# A window lets a coefficient change this many resolutions fast. A guard as wide blurs nothing.
+WIDE_GUARD = 4
 
 # Limits on the numbers in one window's Fourier matrix, and in one channel's coefficients.
 _LARGEST_WINDOW = 2**24
@@ -26,6 +28,7 @@ class Grid(NamedTuple):
     fitted: np.ndarray
     shown: slice
     width: int
+    guard: int = 0
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -41,6 +44,15 @@ class Grid(NamedTuple):
         """The number of samples that it takes to tell neighbouring frequencies apart."""
         return self.fs / self.resolution
 
+    def guarded(self, guard: int) -> "Grid":
+        """With so many hidden frequencies on each side of those shown, where there is room."""
+        shown, slack = self.frequencies, 1e-9 * self.resolution
+        reach = self.resolution * np.arange(1, guard + 1)
+        below, above = shown[0] - reach[::-1], shown[-1] + reach
+        below, above = np.abs(below[below > -slack]), above[above < self.fs / 2 + slack]
+        rows = slice(len(below), len(below) + len(shown))
+        return self._replace(fitted=np.concatenate([below, shown, above]), shown=rows, guard=guard)
+
     def windows(self, samples: int) -> int:
         return -(-samples // self.width)
 
@@ -48,6 +60,23 @@ class Grid(NamedTuple):
         """`(N, P)` windows, with NaN past the signal's end."""
         padding = (0, -len(signal) % self.width)
         return np.pad(signal, padding, constant_values=np.nan).reshape(-1, self.width)
+
+    def synthesise(self, coefficients: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """The `(N, P)` windows of Re Σ c exp(2πi f t), from `(N, F)` values for those `rows`."""
+        cycles = np.array(self.cycles)[rows]
+
+        def phases(samples: np.ndarray) -> np.ndarray:
+            angles = (2 * np.pi * (np.outer(samples, cycles) % 1)).astype(coefficients.real.dtype)
+            return np.cos(angles) + 1j * np.sin(angles)
+
+        turned = coefficients * phases(self.width * np.arange(len(coefficients)))
+        return (turned @ phases(np.arange(self.width)).T).real
+
+
+def as_complex(states: np.ndarray) -> np.ndarray:
+    """`(N, F)` coefficients from the states: all the cosines', then all the sines'."""
+    cosines, sines = np.split(np.asarray(states), 2, axis=1)
+    return cosines - 1j * sines
 
 
 def make_grid(
@@ -59,7 +88,7 @@ def make_grid(
         resolution = check_positive(resolution, "resolution", "Hz")
     if frequencies is None:
         low, high = _band(band, fs)
-        resolution = resolution or _default_resolution(high - low, samples / fs)
+        resolution = resolution or _default_resolution(low, high, fs, samples)
         first, last = math.ceil(low / resolution - 1e-9), math.floor(high / resolution + 1e-9)
         count = last - first + 1
         if count < 1:
@@ -71,19 +100,14 @@ def make_grid(
         raise ValueError("Give either band or frequencies, not both.")
     else:
         listed = _listed(frequencies, fs)
-        coarsest = 2 * _default_resolution(np.ptp(listed) or fs / 2, samples / fs)
+        coarsest = 2 * _default_resolution(0.0, listed[-1] or fs / 2, fs, samples)
         spacing = np.median(np.diff(listed)) if len(listed) > 1 else coarsest
         resolution, count = resolution or float(min(spacing, coarsest)), len(listed)
 
     width = _width(window, fs, resolution, count, samples)
     _check_size(count, width, samples)
     shown = np.arange(first, last + 1) * resolution if frequencies is None else listed
-    reach = resolution * np.arange(1, GUARD + 1)
-    below, above = shown[0] - reach[::-1], shown[-1] + reach
-    slack = 1e-9 * resolution
-    below, above = np.abs(below[below > -slack]), above[above < fs / 2 + slack]
-    fitted = np.concatenate([below, shown, above])
-    return Grid(fs, resolution, fitted, slice(len(below), len(below) + count), width)
+    return Grid(fs, resolution, shown, slice(None), width).guarded(GUARD)
 
 
 def _band(band: Any, fs: float) -> tuple[float, float]:
@@ -107,14 +131,15 @@ def _listed(frequencies: Any, fs: float) -> np.ndarray:
     return listed
 
 
-def _default_resolution(bandwidth: float, duration: float) -> float:
-    """A round number that gives the picture about as many rows as columns.
+def _default_resolution(low: float, high: float, fs: float, samples: int) -> float:
+    """A round number that gives the whole spectrum about as many rows as columns.
 
     A longer recording does not make rhythms steadier, so it stops at 0.5 Hz or 128 rows, whichever
-    is finer, and it never makes more than about 1,000 rows.
+    is finer. A finer resolution blurs time, so a band gets one only if it is too low or too narrow
+    to show otherwise. There are never more than about 1,000 rows.
     """
-    square = math.sqrt(bandwidth / duration / 8)
-    wanted = max(square, min(0.5, bandwidth / 128), bandwidth / 1000)
+    whole = max(fs / math.sqrt(16 * samples), min(0.5, fs / 256))
+    wanted = max(min(whole, high / 10, (high - low) / 2), (high - low) / 1000)
     decade = math.floor(math.log10(wanted))
     round_numbers = (float(f"{digit}e{decade}") for digit in (1, 2, 5, 10))
     return min(round_numbers, key=lambda r: abs(math.log(r / wanted)))

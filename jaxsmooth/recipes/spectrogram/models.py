@@ -16,7 +16,7 @@ from jaxsmooth.recipes.spectrogram.grid import Grid
 Prior = Literal["group", "low_rank", "sparse"]
 
 # Noise alone is averaged over this many periods, which puts it over 20 dB below a Hann STFT's.
-_NOISE_AVERAGING = 32
+NOISE_AVERAGING = 32
 
 # For the "sparse" prior: the default timescale in periods, and the threshold in standard errors.
 _TIMESCALE = 0.2
@@ -46,7 +46,7 @@ def default_beta(prior: Prior, grid: Grid, windows: float, timescale: float | No
         return _THRESHOLD * math.sqrt(precision / (4 * _smoothing(grid, timescale)))
     # Smoothing over ℓ windows gives the dynamics' multipliers a variance of J ℓ/4, and at the
     # solution β is their dual norm. An ℓ past the signal's length would only blur a short signal.
-    smoothing = min(_NOISE_AVERAGING * grid.period / grid.width, windows)
+    smoothing = min(NOISE_AVERAGING * grid.period / grid.width, windows)
     spread = math.sqrt(precision * smoothing / 4)
     if prior == "group":
         return spread * math.sqrt(2 * windows)

@@ -1,25 +1,24 @@
 """`spectrogram`: Fourier coefficients that change over time, under a prior that makes them sparse."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, get_args
+import warnings
+from collections.abc import Sequence
+from typing import Any, get_args
 
-import jax
 import numpy as np
 
 from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.core.arguments import check_choice, check_positive
+from jaxsmooth.core.labels import Labels, labels_of, misread_rows
 from jaxsmooth.core.markers import Free, PerStep
 from jaxsmooth.core.pytree import is_traced
-from jaxsmooth.core.tables import as_array
-from jaxsmooth.likelihoods.fourier import synthesise
-from jaxsmooth.model.description import Model
-from jaxsmooth.plot import spectra
-from jaxsmooth.plot.axes import Axes
+from jaxsmooth.core.tables import Container, as_array
+from jaxsmooth.core.times import Times, read_times
+from jaxsmooth.recipes import doubts
 from jaxsmooth.recipes.spectrogram import models
-from jaxsmooth.recipes.spectrogram.grid import Grid, make_grid
-from jaxsmooth.recipes.spectrogram.signal import condition
-from jaxsmooth.recipes.spectrogram.tuning import tuned_beta
+from jaxsmooth.recipes.spectrogram.channel import Channel, Options, attributes, prepared
+from jaxsmooth.recipes.spectrogram.grid import make_grid
+from jaxsmooth.recipes.spectrogram.result import Spectrogram
 from jaxsmooth.smoothing import smooth
 from jaxsmooth.solvers.options import ADMM
 from jaxsmooth.solvers.solution import Solution, Status
@@ -28,74 +27,8 @@ from jaxsmooth.solvers.solution import Solution, Status
 _BATCH_COEFFICIENTS = 2**24
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Spectrogram:
-    """F frequencies in N windows of P samples. All arrays are NumPy's.
-
-    For a signal of shape `(M, C)`, `reconstruction` is `(M, C)` and `noise` is `(N, C)`; the other
-    attributes from `power` on gain a leading axis of channels, and `model` is a list.
-
-    Attributes:
-        frequencies: `(F,)`, in Hz.
-        times: `(N,)`, the middle of each window in seconds. The last window may be shorter.
-        resolution: in Hz.
-        window, duration: in seconds.
-        channels: the names of a DataFrame's columns, or else their positions.
-        power: `(F, N)`, in the signal's unit squared: a tone of amplitude A has A²/2.
-        coefficients: `(F, N)`, complex. At time t the signal is its mean plus Re Σ c exp(2πi f t).
-        reconstruction: `(M,)`, that sum, gaps included. The mean is left out unless 0 Hz is shown.
-        noise: `(N,)`, each window's noise as a standard deviation in the signal's unit.
-        beta: the weight of the prior.
-        converged, iterations: the solver's.
-        model, y, scale: `smooth(model, y)` solves the same problem. `y` is `(N, P)`: the
-            signal less its mean, filtered to the band, and divided by `scale`.
-    """
-
-    frequencies: np.ndarray
-    times: np.ndarray
-    resolution: float
-    window: float
-    duration: float
-    channels: tuple[Any, ...]
-    power: np.ndarray
-    coefficients: np.ndarray
-    reconstruction: np.ndarray
-    noise: np.ndarray
-    beta: Any
-    converged: Any
-    iterations: Any
-    model: Any
-    y: np.ndarray
-    scale: Any
-
-    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
-        """Draw the power in dB, with the options of `jaxsmooth.plot.spectrogram`."""
-        return spectra.spectrogram(self, ax, **options)
-
-    def __repr__(self) -> str:
-        low, high = self.frequencies[[0, -1]]
-        if self.power.ndim == 3:
-            ending = f"{np.sum(self.converged)} of {len(self.power)} channels converged"
-        else:
-            ending = f"beta={self.beta:.3g}, {'converged' if self.converged else 'NOT converged'}"
-        return (
-            f"Spectrogram({len(self.frequencies):,} frequencies from {low:g} to {high:g} Hz, "
-            f"{len(self.times):,} windows of {self.window:.3g} s, {ending})"
-        )
-
-
-class _Problem(NamedTuple):
-    """One channel's."""
-
-    model: Model
-    data: np.ndarray
-    scale: float
-    mean: float
-    noise: np.ndarray
-
-
 def spectrogram(
-    signal: Any,
+    signal: Container,
     fs: float,
     *,
     resolution: float | None = None,
@@ -116,16 +49,17 @@ def spectrogram(
     Args:
         signal: `(M,)`, or `(M, C)` for C channels, each fitted on its own. NaN marks a gap.
         fs: the sampling rate in Hz.
-        resolution: the spacing of the frequencies in Hz; by default, from `fs`, `band` and M.
+        resolution: the spacing of the frequencies in Hz; by default, from `fs` and M.
         window: the time step in seconds, rounded to whole samples. By default it is an eighth of
             1/`resolution`, or a quarter for a long recording.
         band: `(low, high)` in Hz. What lies outside is filtered out before the fit.
         frequencies: any increasing list in Hz, in place of `band` and an even spacing.
         prior: "group" for a few rhythms that wax and wane, "low_rank" for frequencies that change
             together (both Schamberg et al.), or "sparse" for tones that come and go (Gao et al.).
-        beta: the prior's weight, for a signal in units of its noise; larger is sparser. By default
-            it is set to hold back the noise. `Free()` tunes it on held-out windows.
-        noise: its standard deviation in the signal's unit; by default, from the spectrum's median.
+        beta: a number gives the papers' estimator with that weight, for a signal in units of its
+            noise; larger is sparser. `Free()` tunes it on held-out windows. Left out, the noise may
+            be coloured, and the "group" prior is adapted to where the signal has its rhythms.
+        noise: its standard deviation in the signal's unit; by default, from the spectrum's floor.
             "local" estimates it for each window, which discounts broadband artefacts. An array is
             `(N,)`, one for each of the N = ⌈M/P⌉ windows of P samples, or `(1, C)` or `(N, C)`.
         timescale: for the "sparse" prior, the seconds over which its Gaussian dynamics smooth the
@@ -154,101 +88,72 @@ def spectrogram(
     length = grid.windows(len(samples))
     levels = _noise_levels(noise, length, len(columns))
 
-    def problem(column: np.ndarray, level: Any) -> _Problem:
-        return _problem(column, grid, level, prior, beta, timescale, solver, progress)
+    options, labels = Options(prior, beta, timescale, solver, progress), labels_of(signal)
+    names = tuple(range(len(columns)) if labels.columns is None else labels.columns)
+    dates = _dates(signal, labels, grid.fs)
 
     size = max(_BATCH_COEFFICIENTS // (2 * len(grid.fitted) * length), 1)
     fields: dict[str, Any] = {}
+    found: list[str] = []
     for first in range(0, len(columns), size):
-        problems = list(map(problem, columns[first : first + size], levels[first : first + size]))
-        for index, found in enumerate(
-            _solved(problems, grid, len(samples), solver, progress), first
-        ):
-            for name, value in found.items():
+        rows = range(len(columns))[first : first + size]
+        channels = [prepared(columns[i], grid, levels[i], options) for i in rows]
+        for i, channel, solution in zip(rows, channels, _solved(channels, options), strict=True):
+            values, doubt = attributes(channel, solution, len(samples))
+            if doubt:
+                found.append(doubt if samples.ndim == 1 else f"Channel {names[i]!r}: {doubt}")
+            for name, value in values.items():
                 if name not in fields:
                     like = np.asarray(value)
                     fields[name] = np.empty((len(columns), *like.shape), like.dtype)
-                fields[name][index] = value
+                fields[name][i] = value
 
     if samples.ndim == 1:
         fields = {name: a[0] if a.ndim > 1 else a.item() for name, a in fields.items()}
     else:
         fields |= {name: fields[name].T for name in ("reconstruction", "noise")}
         fields["model"] = list(fields["model"])
-    edges = np.minimum(np.arange(length + 1) * grid.width, len(samples)) / grid.fs
-    times, step = (edges[:-1] + edges[1:]) / 2, grid.width / grid.fs
-    names = tuple(getattr(signal, "columns", range(len(columns))))
-    duration = float(edges[-1])
-    return Spectrogram(grid.frequencies, times, grid.resolution, step, duration, names, **fields)
+    edges = np.minimum(np.arange(length + 1) * grid.width, len(samples))
+    middles = (edges[:-1] + edges[1:]) / 2
+    return Spectrogram(
+        grid.frequencies,
+        middles / grid.fs,
+        grid.resolution,
+        grid.width / grid.fs,
+        float(edges[-1] / grid.fs),
+        names,
+        **fields,
+        start=None if dates is None else dates.local[0],
+        doubts=doubts.voice("spectrogram", found),
+        _labels=(
+            labels.at(read_times(middles / grid.fs, "times"))
+            if dates is None
+            else dataclasses.replace(labels, index=labels.index[middles.astype(int)])
+        ),
+    )
 
 
-def _problem(
-    column: np.ndarray,
-    grid: Grid,
-    level: Any,
-    prior: models.Prior,
-    beta: Any,
-    timescale: float | None,
-    solver: ADMM | None,
-    progress: bool | None,
-) -> _Problem:
-    channel, length = condition(column, grid), grid.windows(len(column))
-    dtype = jax.dtypes.canonicalize_dtype(column.dtype if column.dtype.kind == "f" else float)
-    if isinstance(level, np.ndarray):
-        scale = float(np.median(level))
-    else:
-        scale, level = channel.level, channel.local if level else np.array([channel.level])
-    data = grid.cut(channel.samples / scale).astype(dtype)
-
-    cov = PerStep((level / scale) ** 2) if len(level) > 1 else 1.0
-    windows = np.count_nonzero(~np.isnan(column)) / grid.width
-    default = models.default_beta(prior, grid, windows, timescale)
-    if isinstance(beta, Free):
-        start = Free(default if beta.value is None else beta.value)
-        free = models.build(prior, grid, start, cov, timescale)
-        centred = (column.astype(float) - channel.mean) / scale
-        beta = tuned_beta(free, centred, scale / level, grid, solver, dtype, progress)
-    model = models.build(prior, grid, default if beta is None else beta, cov, timescale)
-    return _Problem(model, data, scale, channel.mean, np.broadcast_to(level, length))
+def _dates(signal: Container, labels: Labels, fs: float) -> Times | None:
+    """The signal's index of dates, with a warning if it contradicts even samples at `fs`."""
+    if message := misread_rows(signal, "signal"):
+        warnings.warn(f"{message} Put NaN in gaps.", RuntimeWarning, stacklevel=3)
+        return None
+    if (dates := labels.dates("signal")) is not None:
+        step = float(np.median(np.diff(dates.values)))
+        if abs(fs / step - 1) < 0.01 < abs(fs * step - 1) / 3:
+            message = f"fs={fs:g} is the step of the signal's index. The rate is {1 / step:g} Hz."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return dates
 
 
-def _solved(
-    problems: list[_Problem], grid: Grid, samples: int, solver: ADMM | None, progress: bool | None
-) -> Iterator[dict[str, Any]]:
-    """For each channel, its attributes of the `Spectrogram`."""
-    solutions: Sequence[Solution]
-    if len(problems) == 1:
-        solutions = [smooth(problems[0].model, problems[0].data, solver)]
-    else:
-        each, ys = [p.model for p in problems], [p.data for p in problems]
-        solutions = smooth_batch(each, ys, solver, progress=progress)
-        if np.any(solutions.status == Status.INTERRUPTED):
-            raise KeyboardInterrupt
-    for problem, solution in zip(problems, solutions, strict=True):
-        yield _attributes(problem, solution, grid, samples)
-
-
-def _attributes(problem: _Problem, solution: Solution, grid: Grid, samples: int) -> dict[str, Any]:
-    states = np.asarray(solution.states)
-    pairs = states.reshape(len(states), 2, -1)[:, :, grid.shown] * problem.scale
-    cycles = grid.cycles[grid.shown]
-    # At 0 Hz and at fs/2 the sine is zero at every sample, and the cosine's mean square is 1.
-    is_real = np.isclose(2 * np.array(cycles), np.round(2 * np.array(cycles)), rtol=0, atol=1e-12)
-    pairs[:, 1, is_real] = 0
-    power = np.sum(pairs**2, axis=1) * np.where(is_real, 1, 0.5).astype(pairs.dtype)
-    summed = np.asarray(synthesise(pairs.reshape(len(pairs), -1), cycles, grid.width))
-    return {
-        "power": power.T,
-        "coefficients": (pairs[:, 0] - 1j * pairs[:, 1]).T,
-        "reconstruction": summed.ravel()[:samples] + (problem.mean if cycles[0] == 0 else 0.0),
-        "noise": problem.noise,
-        "beta": models.beta_of(problem.model),
-        "converged": bool(solution.converged),
-        "iterations": int(solution.iterations),
-        "model": problem.model,
-        "y": problem.data,
-        "scale": problem.scale,
-    }
+def _solved(channels: list[Channel], options: Options) -> Sequence[Solution]:
+    each, ys = [c.solved.model for c in channels], [c.solved.y for c in channels]
+    if len(channels) == 1:
+        return [smooth(each[0], ys[0], options.solver or ADMM())]
+    solutions = smooth_batch(each, ys, options.solver or ADMM(), progress=options.progress)
+    if np.any(solutions.status == Status.INTERRUPTED):
+        raise KeyboardInterrupt
+    return solutions
 
 
 def _checked_signal(signal: Any) -> np.ndarray:

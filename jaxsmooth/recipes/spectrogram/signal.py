@@ -1,66 +1,123 @@
-"""One channel made ready for a spectrogram: its band isolated, and its noise level estimated."""
+"""One channel made ready for a spectrogram: its gaps bridged, its noise measured, its band isolated."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsmooth.recipes.spectrogram.grid import GUARD, Grid
+from jaxsmooth.recipes.spectrogram.grid import WIDE_GUARD, Grid
 
 _LARGEST_ORDER = 256
 
-# A narrow band may be all signal, so a lower floor is sought among this many frequencies around it.
+# A narrow band may be all signal, so a window's noise is measured on at least this many frequencies.
 _FEWEST_FOR_NOISE = 32
+
+# A peak is told from the floor if it is narrower than this many frequencies.
+_WIDEST_PEAK = 12
 
 # Coefficients are constant within a window, which leaves a misfit even in a noiseless signal. So
 # the noise is taken to hold at least this share of the power.
 _LEAST_NOISE = 1e-3
 
+# Frequencies whose floor is below this share of the highest are taken to be filtered out.
+_STOPPED = 1e-4
 
-class Channel(NamedTuple):
-    """`samples` holds the band alone, about `mean`, with NaN in gaps. The rest is about the noise.
 
-    `level` is the standard deviation of white noise as dense as the band's floor, and `local` is
-    the same for each window, never below `level`.
+class Bridged(NamedTuple):
+    """A signal less its `mean`, continued through its `missing` samples and `margin` past each end."""
+
+    values: np.ndarray
+    missing: np.ndarray
+    margin: int
+    mean: float
+
+    def filtered(self, grid: Grid, floor: "Floor | None" = None) -> "Bridged":
+        """The band alone, rolling off across the guard frequencies; with a `floor`, in its units."""
+        low, high = grid.frequencies[[0, -1]]
+        if floor is None and low < grid.resolution / 2 and high > grid.fs / 2 - grid.resolution:
+            return self
+        length = 1 << (len(self.values) - 1).bit_length()
+        hertz = np.fft.rfftfreq(length, 1 / grid.fs)
+        outside = np.maximum(low - hertz, hertz - high) / grid.resolution
+        gain = _fade((4 * outside / grid.guard - 1) / 3) / (1 if floor is None else floor.at(hertz))
+        values = np.fft.irfft(np.fft.rfft(self.values, length) * gain, length)
+        return self._replace(values=values[: len(self.values)])
+
+    @property
+    def inner(self) -> np.ndarray:
+        return self.values[self.margin : self.margin + len(self.missing)]
+
+    @property
+    def samples(self) -> np.ndarray:
+        """`(M,)`, with NaN in the gaps again."""
+        return np.where(self.missing, np.nan, self.inner)
+
+
+class Floor(NamedTuple):
+    """The noise, as standard deviations of white noise that is as dense.
+
+    Attributes:
+        hertz, levels: at each frequency.
+        level: their median, over the frequencies that were not filtered out.
+        swell: `(N,)`, the factor by which each window's noise exceeds them; at least 1.
     """
 
-    samples: np.ndarray
-    mean: float
+    hertz: np.ndarray
+    levels: np.ndarray
     level: float
-    local: np.ndarray
+    swell: np.ndarray
+
+    def at(self, hertz: np.ndarray) -> np.ndarray:
+        return np.exp(np.interp(hertz, self.hertz, np.log(self.levels)))
 
 
-def condition(signal: np.ndarray, grid: Grid) -> Channel:
+def bridged(signal: np.ndarray, grid: Grid) -> Bridged:
     """`signal` is `(M,)`, with at least one sample that is not NaN."""
-    missing = np.isnan(signal)
-    mean = float(np.nanmean(signal, dtype=float))
-    centred = signal.astype(float) - mean
-    size = float(np.nanmax(np.abs(centred)))
-    if size <= 4 * np.finfo(float).eps * abs(mean):
-        return Channel(0 * centred, mean, 1.0, np.ones(grid.windows(len(signal))))
-
-    margin = round(min(4 * grid.period, 4 * len(signal)))
-    inner = slice(margin, margin + len(signal))
-    extended = _filled(np.pad(centred / size, margin, constant_values=np.nan), inner, grid)
-    passed = _band_passed(extended, grid)
-    level, local = _noise(passed[inner], missing, grid, 1)
-    if len(grid.frequencies) < _FEWEST_FOR_NOISE:
-        around = _noise(extended[inner], missing, grid, _FEWEST_FOR_NOISE)
-        level, local = min((level, local), around, key=lambda estimate: estimate[0])
-    inside = np.where(missing, np.nan, passed[inner])
-    level = max(level, np.sqrt(_LEAST_NOISE * np.nanmean(inside**2)), 1e-12)
-    return Channel(size * inside, mean, size * level, size * np.maximum(local, level))
+    mean, margin = float(np.nanmean(signal, dtype=float)), round(6 * min(grid.period, len(signal)))
+    values = np.pad(signal.astype(float) - mean, margin, constant_values=np.nan)
+    if (size := float(np.nanmax(np.abs(values)))) <= 4 * np.finfo(float).eps * abs(mean):
+        values = np.zeros(len(values))
+    else:
+        values = size * _filled(values / size, slice(margin, margin + len(signal)), grid)
+    return Bridged(values, np.isnan(signal), margin, mean)
 
 
-def _band_passed(signal: np.ndarray, grid: Grid) -> np.ndarray:
-    """The shown frequencies unchanged, with a roll-off to nothing across the guard frequencies."""
-    low, high = grid.frequencies[[0, -1]]
-    if low < grid.resolution / 2 and high > grid.fs / 2 - grid.resolution:
-        return signal
-    length = 1 << (len(signal) - 1).bit_length()
-    hertz = np.fft.rfftfreq(length, 1 / grid.fs)
-    outside = np.maximum(low - hertz, hertz - high) / grid.resolution
-    gain = _fade((outside - 0.5) / (GUARD - 0.5))
-    return np.fft.irfft(np.fft.rfft(signal, length) * gain, length)[: len(signal)]
+def noise_floor(signal: Bridged, grid: Grid) -> Floor:
+    """The median of a short-time spectrum over time, and then over neighbouring frequencies."""
+    samples, windows = len(signal.missing), grid.windows(len(signal.missing))
+    frame = _frame_length(max(grid.period, 2 * _FEWEST_FOR_NOISE), samples)
+    hertz, size = np.fft.rfftfreq(frame, 1 / grid.fs), float(np.max(np.abs(signal.inner)))
+    if not size:
+        return Floor(hertz, np.ones(len(hertz)), 1.0, np.ones(windows))
+    seen = np.average(_frames(~signal.missing, frame), axis=1, weights=_taper(frame) ** 2)
+    usable = (seen > 0) & (seen >= np.max(seen) / 2)
+    power = _periodograms(signal.inner / size, frame, frame)[usable] / seen[usable, None]
+    # Stretches of digital silence say nothing about the noise elsewhere.
+    loudness = np.median(power, axis=1)
+    live = power[loudness >= 1e-12 * np.max(loudness)]
+    # Noise has an exponential periodogram, whose median is ln 2 times its mean; χ²(1) where real.
+    medians = np.median(live, axis=0) / np.where(hertz % (grid.fs / 2) > 0, np.log(2), 0.455)
+    floor = np.median(_around(medians, _WIDEST_PEAK), axis=1)
+    level = max(float(np.median(floor[floor >= _STOPPED * np.max(floor)])) ** 0.5, 1e-12)
+    nearby = np.mean(_around(np.mean(live, axis=0), 2 * WIDE_GUARD), axis=1)
+    floor = np.maximum(floor, np.maximum(_LEAST_NOISE * nearby, 1e-8 * np.max(nearby)) + 1e-24)
+    floor = np.mean(_around(floor, 2), axis=1)
+
+    outside = np.maximum(grid.frequencies[0] - hertz, hertz - grid.frequencies[-1])
+    near = np.argsort(outside, kind="stable")[: max(np.sum(outside <= 0), _FEWEST_FOR_NOISE)]
+    local = np.median(power[:, near] / floor[near], axis=1) / np.log(2)
+    centres = np.flatnonzero(usable) * _hop(frame) + frame / 2
+    swell = np.interp((np.arange(windows) + 0.5) * grid.width, centres, local)
+    return Floor(hertz, size * floor**0.5, size * level, np.maximum(swell, 1) ** 0.5)
+
+
+def least_level(samples: np.ndarray) -> float:
+    """The lowest noise level that suits a fit to these samples."""
+    return float(np.sqrt(_LEAST_NOISE * np.nanmean(samples**2)))
+
+
+def _around(values: np.ndarray, reach: int) -> np.ndarray:
+    """Each value's neighbours. Repeating the ends lets a running median follow a slope to them."""
+    return np.lib.stride_tricks.sliding_window_view(np.pad(values, reach, "edge"), 2 * reach + 1)
 
 
 def _fade(x: np.ndarray) -> np.ndarray:
@@ -109,33 +166,8 @@ def _predicted(
     for i in np.flatnonzero((depth > 0) & (depth < reach)).tolist():
         padded[i + order] = weights @ padded[i : i + order]
     gaps = depth > 0
-    padded[order:][gaps] *= _fade(depth[gaps] / reach)
+    padded[order:][gaps] *= _fade(3 * depth[gaps] / reach - 2)
     return padded[order:]
-
-
-def _noise(
-    signal: np.ndarray, missing: np.ndarray, grid: Grid, fewest: int
-) -> tuple[float, np.ndarray]:
-    """The median of a short-time spectrum in the band, or the `fewest` nearest frequencies.
-
-    It is returned for the whole signal, and around each window.
-    """
-    frame = _frame_length(max(grid.period, 2 * _FEWEST_FOR_NOISE), len(signal))
-    hertz = np.fft.rfftfreq(frame, 1 / grid.fs)
-    outside = np.maximum(grid.frequencies[0] - hertz, hertz - grid.frequencies[-1])
-    nearest = np.argsort(outside, kind="stable")[: max(np.count_nonzero(outside <= 0), fewest)]
-    seen = np.average(_frames(~missing, frame), axis=1, weights=_taper(frame) ** 2)
-    usable = (seen > 0) & (seen >= np.max(seen) / 2)
-    # White noise has an exponential periodogram, whose median is ln 2 times its mean.
-    power = _periodograms(signal, frame, frame)[usable][:, nearest] / seen[usable, None] / np.log(2)
-    local = np.median(power, axis=1)
-    # Stretches of digital silence say nothing about the noise elsewhere.
-    live = power[local >= 1e-12 * np.max(local)]
-    # Noise passes ten times its median once in a thousand, so what does is signal.
-    floor = np.median(live[live <= 10 * np.median(live)])
-    centres = np.flatnonzero(usable) * _hop(frame) + frame / 2
-    windows = (np.arange(grid.windows(len(signal))) + 0.5) * grid.width
-    return float(floor) ** 0.5, np.interp(windows, centres, local) ** 0.5
 
 
 def _frame_length(wanted: float, samples: int) -> int:

@@ -105,6 +105,8 @@ class _Review:
         self, times: np.ndarray, fixes: np.ndarray, spread: np.ndarray | None, levels: Levels
     ) -> None:
         motion, self.unused = levels.motion.at(levels.times, times), levels.unused
+        self.times, self.fixes = times, fixes
+        self.used = np.flatnonzero(~self.unused & ~np.isnan(fixes).any(axis=1))
         transition, gain = motion.matrices(np.diff(times, prepend=times[0]))
         centred = fixes - np.nanmedian(fixes, axis=0)
         extent = np.nanmax(np.abs(centred[~self.unused])) + motion.fresh[0] * np.ptp(times) / len(
@@ -130,7 +132,26 @@ class _Review:
         squares, variances = (
             np.bincount(runs, a.sum(axis=1)) for a in (self.squares, self.variances)
         )
-        return (squares > _RULED_OUT**2 * variances)[runs]
+        far = squares > _RULED_OUT**2 * variances
+        for run in np.unique(runs[self.unused & far[runs]]):
+            first, stop = np.searchsorted(runs, [run, run + 1])
+            far[run] = squares[run] / (stop - first) >= self._swerve(first, stop) ** 2
+        return far[runs]
+
+    def _swerve(self, first: int, stop: int) -> float:
+        """How far the track near a run often swerves in a step as long as that into or out of it."""
+        after = int(np.searchsorted(self.used, stop))
+        if stop - first < 2 or not 0 < after < len(self.used):
+            return 0.0
+        step = max(
+            self.times[first] - self.times[first - 1], self.times[stop] - self.times[stop - 1]
+        )
+        around = self.used[max(after - 200, 0) : after + 200]
+        times, fixes = self.times[around], self.fixes[around].T
+        ends = sum(np.array([np.interp(times + s, times, a) for a in fixes]) for s in (-step, step))
+        inside = (times - step >= times[0]) & (times + step <= times[-1])
+        swerves = np.linalg.norm(ends - 2 * fixes, axis=0) * inside
+        return 1.5 * float(np.quantile(swerves, 0.95))
 
     def lone(self) -> np.ndarray:
         """Outliers that explain more than any one change of velocity would (de Jong and Penzer)."""
@@ -210,7 +231,8 @@ class _Problem:
         count, axes = self.fixes.shape
         bends = np.abs(np.diff(self.fixes, 2, axis=0))[self.telling[2:]]
         rough = float(np.median(bends[bends > 0]) if np.any(bends > 0) else 1e-6) ** 2
-        noise, freedom = rough / 4, 0.0
+        most = _most_noise(self.fixes[self.telling.all(axis=1)])
+        noise, freedom = min(rough / 4, most), 0.0
         intensity = np.full(count, rough if self.given is None else self.given)
         diffusion = np.full(count, rough / 2 * diffusing)
         least = 1e-3 * min(count, 2000) ** (-2.0 * self.unit.shape[1])
@@ -220,9 +242,8 @@ class _Problem:
                 shares = noise * found.weight[self.telling]
                 freedom, margin = np.sum(shares), _CAUTION * np.sqrt(2 * np.sum(shares**2))
                 squares = noise * np.sum(found.pull[self.telling] ** 2)
-                noise = max(
-                    noise * (squares / (freedom + margin + 1e-30)) ** 1.5, 1e-6 * rough, 1e-14
-                )
+                noise *= (squares / (freedom + margin + 1e-30)) ** 1.5
+                noise = max(min(noise, most), 1e-6 * rough, 1e-14)
             if self.given is None:
                 squares = np.einsum("ndi,nij,ndj->n", found.push, self.unit, found.push)
                 shares = np.einsum("ndij,nij->n", found.stiffness, self.unit)
@@ -234,6 +255,17 @@ class _Problem:
                 diffusion = _local(diffusion, squares, shares, axes)
         log_likelihood = float(self.scores(noise, intensity, diffusion).log_likelihood)
         return _Fit(noise, intensity, diffusion, freedom, log_likelihood)
+
+
+def _most_noise(fixes: np.ndarray, span: int = 6) -> float:
+    """No combination of successive fixes varies less than white noise does (Pisarenko).
+
+    This keeps laps with only a few fixes each from being taken for noise.
+    """
+    if len(fixes) < 10 * span:
+        return np.inf
+    rows = np.lib.stride_tricks.sliding_window_view(fixes, span, axis=0).reshape(-1, span)
+    return max(2 * np.linalg.svd(rows, compute_uv=False)[-1] ** 2 / len(rows), 1e-14)
 
 
 def _local(variance: np.ndarray, squares: np.ndarray, shares: np.ndarray, axes: int) -> np.ndarray:

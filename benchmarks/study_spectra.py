@@ -1,0 +1,74 @@
+"""`spectrogram` with its defaults, beside the papers' estimator, an STFT and a multitaper estimate."""
+
+import os
+import pathlib
+import warnings
+
+import numpy as np
+import scipy.signal
+
+import jaxsmooth as js
+from benchmarks import bursts
+
+
+def pictures(y, fs, band):
+    """By method, the frequencies, times and power, all at the default resolution."""
+    default = js.spectrogram(y, fs, band=band)
+    papers = js.spectrogram(y, fs, band=band, beta=default.beta)
+    size = round(fs / default.resolution)
+    return {
+        "Default": (default.frequencies, default.times, default.power),
+        "Papers' estimator": (papers.frequencies, papers.times, papers.power),
+        "Hann STFT": bursts.short_time(y, fs, np.hanning(size)[None]),
+        "Multitaper, 3 tapers": bursts.short_time(y, fs, scipy.signal.windows.dpss(size, 2, 3)),
+    }
+
+
+def simulated(seeds):
+    rows = []
+    for seed in seeds:
+        y, truth, band = bursts.burst(seed)
+        found = pictures(y, bursts.FS, band)
+        rows.append([bursts.shown(*picture, truth) for picture in found.values()])
+    print(f"| {len(rows)} bursts | Length: mean (most) | Power: mean (least, most) | Both right |")
+    print("|---|---|---|---|")
+    for name, (length, power) in zip(found, np.transpose(rows, (1, 2, 0)), strict=True):
+        right = np.mean((length <= 1.5) & (power > 0.5) & (power < 2))
+        print(
+            f"| {name} | {length.mean():.2f} ({length.max():.2f}) | {power.mean():.2f} "
+            f"({power.min():.2f}, {power.max():.2f}) | {right:.0%} |"
+        )
+
+
+def contrast(picture, band, spans):
+    """The mean power in a band during the weakest of some spans over that of the rest, in dB."""
+    frequencies, times, power = picture
+    line = power[(band[0] <= frequencies) & (frequencies <= band[1])].sum(axis=0)
+    during = [(start <= times) & (times <= end) for start, end in spans]
+    return 10 * np.log10(min(line[a].mean() for a in during) / line[~np.any(during, axis=0)].mean())
+
+
+def recorded(folder):
+    import edfio
+
+    sleep = np.loadtxt(folder / "data_N2_spindles_15sec_200Hz.txt")
+    rest = edfio.read_edf(folder / "S003R02.edf").get_signal("Oz..").data[:-128]
+    for row, (name, y, fs, rhythm, spans) in enumerate(
+        2 * [
+            ("Spindles over the rest", sleep, 200, (11, 16), [(3.31, 4.06), (13.25, 13.84)]),
+            ("Alpha over its fades", rest, 160, (9, 12), [(0, 23), (25, 38), (49, 61)]),
+        ]
+    ):  # fmt: skip
+        band = rhythm if row > 1 else None
+        found = pictures(y.astype(np.float32), fs, band)
+        if not row:
+            print(f"\n| dB | {' | '.join(found)} |\n{'|---' * 5}|")
+        cells = " | ".join(f"{contrast(p, rhythm, spans):.1f}" for p in found.values())
+        print(f"| {name}, `band={band}` | {cells} |")
+
+
+def run(seeds=range(5000, 5200)):
+    warnings.simplefilter("ignore", js.FitWarning)
+    simulated(seeds)
+    if folder := os.environ.get("JAXSMOOTH_DATA"):
+        recorded(pathlib.Path(folder))
