@@ -63,7 +63,7 @@ class Descent:
     x: np.ndarray
     is_log: np.ndarray
     resolution: Resolution
-    on_step: Callable[["Descent"], None] = lambda descent: None
+    on_step: Callable[["Descent"], None] | None = None
     allowance: float = 0.0
 
     def __post_init__(self) -> None:
@@ -82,7 +82,7 @@ class Descent:
         value, gradient = self.objective(x, active)
         finite = active & np.isfinite(value) & np.all(np.isfinite(gradient), axis=1)
         value, gradient = np.where(finite, value, np.inf), np.where(finite[:, None], gradient, 0)
-        visible = 10 * self.resolution.faint + 100 * self.noise(value) * (self.resolution is FINE)
+        visible = 10 * self.resolution.faint + 100 * self.noise(value) * (self.resolution == FINE)
         self.mattered |= np.abs(gradient) > visible[:, None]
         return value, gradient
 
@@ -138,7 +138,11 @@ class Descent:
         """Take a step to the point evaluated last."""
         if np.any(which):
             self.place(which, x, value, slope)
-            self.steps, self.taken = self.steps + 1, self.taken + which
+            self.count_step(which)
+
+    def count_step(self, which: np.ndarray) -> None:
+        self.steps, self.taken = self.steps + 1, self.taken + which
+        if self.on_step is not None:
             self.on_step(self)
 
     def place(self, which: np.ndarray, x: np.ndarray, value: np.ndarray, slope: np.ndarray) -> None:

@@ -1,7 +1,10 @@
 """What the Hessian at the maximum says: standard errors, and values that cannot be identified."""
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsmooth.fitting.layout import Layout
@@ -38,6 +41,34 @@ class Symmetry(NamedTuple):
     held: Values
     unscaled: tuple[str, ...]
     rotated: tuple[str, ...]
+
+    def beside(self, unidentified: tuple[str, ...]) -> tuple[str, ...]:
+        """The `unscaled` values and these, each once."""
+        return tuple(dict.fromkeys(self.unscaled + unidentified))
+
+
+@dataclasses.dataclass
+class Later:
+    """A finished search, from which a `Diagnosis` is made when it is first wanted."""
+
+    search: Search
+    layout: Layout
+    symmetry: Symmetry
+    dtype: np.dtype
+    per_trial: bool
+
+    def shown(self, stacked: Values) -> Values:
+        """Arrays for each problem, as the user sees them."""
+        with np.errstate(over="ignore"):
+            each = {name: stacked[name].astype(self.dtype) for name in self.layout.moving}
+        return each if self.per_trial else {name: a[0] for name, a in each.items()}
+
+    @functools.cached_property
+    def found(self) -> Diagnosis:
+        with jax.enable_x64(self.layout.is_double):
+            errors, unknown, at_limit = diagnose(self.search, self.layout, precise=True)
+        errors |= {name: errors[name] + np.inf for name in self.symmetry.unscaled}
+        return Diagnosis(self.shown(errors), self.symmetry.beside(unknown), at_limit)
 
 
 def symmetry(parameters: Parameters, model: Model) -> Symmetry:

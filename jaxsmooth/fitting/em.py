@@ -47,6 +47,7 @@ class Moments(NamedTuple):
 def maximise(search: Search, evidence: Evidence, max_steps: int) -> None:
     """Move `search`, whose objective is `evidence`, by steps of EM."""
     expected, everyone = copy.copy(evidence), np.ones(len(search.x), bool)
+    expected.mesh, expected.chunks = evidence.mesh, evidence.chunks
     expected.loss, inner = _expected_loss, None
     for count in range(min(max_steps, _MOST_STEPS)):
         expected.states = [found for *_, found in evidence.map(_moments, search.x, everyone)]
@@ -66,8 +67,7 @@ def maximise(search: Search, evidence: Evidence, max_steps: int) -> None:
         if not np.all(np.isfinite(search.value)):
             search.x = last
             return search.restart()
-        search.steps, search.taken = search.steps + 1, search.taken + 1
-        search.on_step(search)
+        search.count_step(everyone)
 
 
 def _moments(

@@ -14,10 +14,10 @@ from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.fitting import em
 from jaxsmooth.fitting.descent import Descent
-from jaxsmooth.fitting.diagnosis import Diagnosis, Symmetry, diagnose, symmetry
+from jaxsmooth.fitting.diagnosis import Diagnosis, Later, Symmetry, diagnose, symmetry
 from jaxsmooth.fitting.layout import Layout
 from jaxsmooth.fitting.objective import Evidence
-from jaxsmooth.fitting.result import Fitted, Later
+from jaxsmooth.fitting.result import Fitted
 from jaxsmooth.fitting.search import FEW, Search
 from jaxsmooth.fitting.table import Maxima
 from jaxsmooth.free.parameters import Parameters
@@ -99,26 +99,23 @@ def fit(
             bar.set_postfix(log_evidence=f"{-visited[-1][0]:.8g}", refresh=False)
             bar.update()
 
+        restarts = np.unique([layout.with_memory(share) for share in (0.7, -0.7)], axis=0)
         search = Search(
-            evidence, start, layout.is_log, evidence.resolution, record, _ALLOWANCE * fine
+            evidence,
+            start,
+            layout.is_log,
+            evidence.resolution,
+            record,
+            _ALLOWANCE * fine,
+            list(restarts),
         )
         record(search)
         message = _run(search, evidence, trials, method, max_steps, tol)
         early = diagnose(search, layout, precise=False) if search.is_small else None
 
-    def shown(stacked: dict[str, np.ndarray]) -> dict[str, Any]:
-        with np.errstate(over="ignore"):
-            each = {name: stacked[name].astype(dtype) for name in layout.moving}
-        return each if per_trial else {name: a[0] for name, a in each.items()}
-
-    def with_errors() -> Diagnosis:
-        with jax.enable_x64(double):
-            errors, unknown, at_limit = diagnose(search, layout, precise=True)
-        errors |= {name: errors[name] + np.inf for name in free.unscaled}
-        return Diagnosis(shown(errors), _joined(free.unscaled, unknown), at_limit)
-
+    search.on_step, later = None, Later(search, layout, free, dtype, per_trial)
     losses, points = zip(*visited, strict=True)
-    course = [shown(layout.values(x)) for x in points]
+    course = [later.shown(layout.values(x)) for x in points]
     if not (converged := bool(np.all(search.converged))):
         warnings.warn(f"fit did not converge. {message}", ConvergenceWarning, stacklevel=2)
     return Fitted(
@@ -130,8 +127,8 @@ def fit(
         -losses[-1],
         trials,
         Maxima(-search.value, start.shape[1], per_trial),
-        Later(with_errors),
-        early and _joined(free.unscaled, early.unidentified),
+        later,
+        early and free.beside(early.unidentified),
     )
 
 
@@ -172,7 +169,7 @@ def _remarks(diagnosis: Diagnosis, free: Symmetry) -> str:
         remarks += f" It levels off in {', '.join(diagnosis.at_limit)}, taken to a limit."
     if free.rotated:
         remarks += " With free gains, the states may be rotated into others that fit as well."
-    unknown = _joined(free.unscaled, diagnosis.unidentified)
+    unknown = free.beside(diagnosis.unidentified)
     if mistaken := [name for name in unknown if name not in free.rotated]:
         remark = (
             f"The data cannot identify {', '.join(mistaken)}: other values fit as well. Fix one "
@@ -181,10 +178,6 @@ def _remarks(diagnosis: Diagnosis, free: Symmetry) -> str:
         warnings.warn(remark, ConvergenceWarning, stacklevel=3)
         remarks += f" {remark}"
     return remarks
-
-
-def _joined(*names: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(sum(names, ())))
 
 
 def _check_settings(

@@ -63,8 +63,22 @@ class Layout:
     def is_log(self) -> np.ndarray:
         return np.isin(self.names, [f.name for f in self.parameters.fields if not f.is_real])
 
+    @property
+    def is_double(self) -> bool:
+        return bool(next(iter(self.origin.values())).dtype == np.float64)
+
     def zeros(self) -> np.ndarray:
         return np.zeros(self.unit.shape)
+
+    def with_memory(self, share: float) -> np.ndarray:
+        """x = 0, but with any free transition at `share` times the identity."""
+        name, raw = "dynamics.transition", dict(self.origin)
+        if name in self.moving:
+            shape = self.moving[name].shape
+            field = next(field for field in self.parameters.fields if field.name == name)
+            unit = np.eye(*shape[-2:]) if len(shape) - field.per_step == 2 else 1
+            raw[name] = np.broadcast_to(share * unit, raw[name].shape)
+        return (self.flat(raw) - self.flat(self.origin)) / self.unit
 
     def raw(self, x: np.ndarray) -> Values:
         """Raw values `(..., B, ...)` from x `(..., B, p)`."""

@@ -16,7 +16,7 @@ from jaxsmooth.batch.trials import Group
 from jaxsmooth.core.devices import on_cpu
 from jaxsmooth.fitting.descent import COARSE, FINE, Resolution
 from jaxsmooth.fitting.layout import Layout
-from jaxsmooth.free.chunks import Chunks, chunk_size
+from jaxsmooth.free.chunks import Chunks
 from jaxsmooth.free.parameters import Parameters, with_values
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
@@ -59,15 +59,12 @@ class Evidence:
         self.loss: Loss = negative_log_evidence
         self.trials = sum(len(group.indices) for group in self.groups)
         self.pooled = len(self.layout.unit) == 1
-        kind = "accelerator" if not on_cpu() else "pooled" if self.pooled else "apart"
-        self.chunks, self.states = [], []
-        for group in self.groups:
-            fixed, count = (group.model, group.data, group.steps), len(group.indices)
-            size = chunk_size(group, _ENTRIES_AT_ONCE[kind], self.mesh)
-            self.chunks.append(Chunks(fixed, count, size, self.mesh))
-            self.states.append(_blank(self.layout.parameters.start, member(fixed, 0), count))
-        double = next(iter(self.layout.origin.values())).dtype == np.float64
-        exact = double and not any(state.squares for state in self.states)
+        start = self.layout.parameters.start
+        self.states = [
+            _blank(start, member((g.model, g.data, g.steps), 0), len(g.indices))
+            for g in self.groups
+        ]
+        exact = self.layout.is_double and not any(state.squares for state in self.states)
         self.resolution: Resolution = FINE if exact else COARSE
         self.status, self.constants = np.zeros(self.trials, int), np.zeros(self.trials)
         for group in self.groups:
@@ -75,6 +72,17 @@ class Evidence:
             self.constants[group.indices] = [data_constants(group.model, data) for data in each]
         self._gradients = np.zeros((self.trials, self.layout.unit.shape[1]))
         self._pending: list[tuple[Any, np.ndarray, Any]] = []
+
+    @functools.cached_property
+    def chunks(self) -> list[Chunks]:
+        most = _ENTRIES_AT_ONCE[
+            "accelerator" if not on_cpu() else "pooled" if self.pooled else "apart"
+        ]
+        return [Chunks(g, (g.model, g.data, g.steps), most, self.mesh) for g in self.groups]
+
+    def __getstate__(self) -> dict[str, object]:
+        """Devices cannot be pickled."""
+        return {name: a for name, a in vars(self).items() if name != "chunks"} | {"mesh": None}
 
     def __call__(self, x: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = np.zeros(self.trials), np.zeros(self._gradients.shape)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,26 +9,12 @@ import numpy as np
 from jaxsmooth.core.labels import Labels
 from jaxsmooth.core.tables import Container
 from jaxsmooth.fitting import table
-from jaxsmooth.fitting.diagnosis import Diagnosis
+from jaxsmooth.fitting.diagnosis import Later
 from jaxsmooth.free.result import SearchResult
 from jaxsmooth.free.trials import Trials
 
 # A value with more entries than this is printed by its shape.
 _MOST_ENTRIES = 12
-
-
-class Later:
-    """A `Diagnosis` that is made when it is first wanted, or else when it is pickled."""
-
-    def __init__(self, make: Callable[[], Diagnosis]) -> None:
-        self._make = make
-
-    @functools.cached_property
-    def found(self) -> Diagnosis:
-        return self._make()
-
-    def __getstate__(self) -> dict[str, Diagnosis]:
-        return {"found": self.found}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

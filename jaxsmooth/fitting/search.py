@@ -6,6 +6,8 @@ scale is walked in search of a better basin. With many, a Hessian would cost mor
 """
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,7 +23,12 @@ _STRETCH = 10  # with many values, convergence is judged by the gain over so man
 
 @dataclasses.dataclass
 class Search(Descent):
-    """With an `allowance`, x = 0 must be a sensible point, from which limits count as far."""
+    """With an `allowance`, x = 0 must be a sensible point, from which limits count as far.
+
+    A minimum at a limit is often a local one, so it is compared with descents from the `restarts`.
+    """
+
+    restarts: Sequence[np.ndarray] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -36,6 +43,7 @@ class Search(Descent):
         if self.allowance and self.steps < max_steps:
             self.try_origin()
         active = np.isfinite(self.value)
+        self._untried = [(np.any(x != self.x, axis=1), x) for x in self.restarts]
         for _ in range(_MOST_ROUNDS):
             (self._settle if self.is_small else self._settle_many)(active, tol, max_steps)
             active &= (self.taken < max_steps) & bool(self.allowance)
@@ -58,7 +66,7 @@ class Search(Descent):
     def measure(self, active: np.ndarray, *, precise: bool = False) -> None:
         """The Hessian by differences of gradients, and a positive definite stand-in for its inverse."""
         count, size = self.x.shape
-        central, columns = precise or self.resolution is not FINE, []
+        central, columns = precise or self.resolution != FINE, []
         for unit in np.eye(size):
             shift = self.probes * unit
             up, above = self.evaluate(self.x + shift, active)
@@ -137,13 +145,17 @@ class Search(Descent):
     def _challenge(self, active: np.ndarray, tol: float) -> np.ndarray:
         """Descend from each point that may lie in a better basin, and say which problems moved."""
         moved, best, value = np.zeros(len(self.x), bool), self.x, self.value
-        for which, x in rivals(self, active):
+        doubted = active & np.any(self.parked, axis=1)
+        fresh = [(doubted & new, x) for new, x in self._untried if np.any(doubted & new)]
+        self._untried = [(new & ~doubted, x) for new, x in self._untried]
+        for count, (which, x) in enumerate(itertools.chain(fresh, rivals(self, active))):
             rival = Descent(self.objective, x, self.is_log, self.resolution)
             rival.allowance, rival.curvature = self.allowance, Dense(*x.shape)
             rival.restart(which)
             # What was at its limit has left it, so its curvature there says nothing.
             rival.curvature.inverse = self.inverse(self.parked)
-            rival.curvature.detach(self.parked, np.abs(rival.gradient) + 0.2)
+            unknown = self.parked | (count < len(fresh))
+            rival.curvature.detach(unknown, np.abs(rival.gradient) + 0.2)
             rival.descend(which & np.isfinite(rival.value), max(tol, 1e-4), 20 + 3 * x.shape[1])
             better = rival.value < value - np.maximum(NEGLIGIBLE / 10, self.noise(value))
             best, value = (

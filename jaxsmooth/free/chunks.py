@@ -25,9 +25,10 @@ def chunk_size(group: Group, entries: int, mesh: Mesh | None) -> int:
 
 
 class Chunks:
-    """Holds the arguments that never change, of which those marked `Stacked` have `count` rows."""
+    """Holds the arguments that never change, and maps trials that hold `entries` data at a time."""
 
-    def __init__(self, fixed: Any, count: int, size: int, mesh: Mesh | None) -> None:
+    def __init__(self, group: Group, fixed: tuple, entries: int, mesh: Mesh | None) -> None:
+        count, size = len(group.indices), chunk_size(group, entries, mesh)
         self.fixed, self.size, self.mesh = jax.tree.map(np.array, fixed), size, mesh
         self._repeats = 1 + count // (size * _WORTH_OPTIMISING)
         self._sent: dict[bytes, Any] = {}

@@ -78,6 +78,8 @@ def survey(model: Model, series: Mapping[str, np.ndarray]) -> Survey:
             wanted = _variances(field, sizes)[parts[field.term].innovations]
             wanted = wanted * parts[field.term].part.liveliness
             values[field.name] = _shaped(field, wanted, value)
+        elif field.domain and field.attribute in ("dof", "dispersion"):
+            values[field.name] = _shaped(field, np.asarray(_NEUTRAL[field.attribute]), value)
         elif field.domain is None and not np.all(value > 0):
             unit = np.asarray(np.max(np.abs(value), initial=0) or 1.0)
         units[field.name] = _fitted_to(unit, value.shape, typical)

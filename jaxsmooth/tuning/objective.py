@@ -27,8 +27,6 @@ from jaxsmooth.tuning.scoring import Trial, over_parts, score_by_smooth, score_p
 Offsets = dict[str, Any]
 Fixed = tuple[Model, dict[str, Data], Array | None, Criterion]
 
-# How many data entries to solve side by side: on a CPU more only leave the cache.
-_ENTRIES_AT_ONCE = {"cpu": 2**12, "accelerator": 2**22}
 # So many trials are solved one by one sooner than a program for them all would compile.
 _FEW = 8
 
@@ -99,7 +97,7 @@ class Objective:
                 n: Stacked(a[group.indices]) if n in self.per_trial else a for n, a in raw.items()
             }
             rows = np.arange(len(group.indices))
-            if plain and (len(rows) <= _FEW or _chunk_size(group, None) == 1):
+            if plain and (len(rows) <= _FEW or chunk_size(group, entries_at_once(), None) == 1):
                 each = [self._by_smooth(*member((self.fixed[index], own), row)) for row in rows]
                 results.append(jax.tree.map(lambda *a: np.stack(a), *each))
             else:
@@ -114,7 +112,10 @@ class Objective:
 
     @functools.cached_property
     def _chunks(self) -> list[Chunks]:
-        return [in_chunks(g, (f,), self.mesh) for g, f in zip(self.groups, self.fixed, strict=True)]
+        return [
+            Chunks(g, (f,), entries_at_once(), self.mesh)
+            for g, f in zip(self.groups, self.fixed, strict=True)
+        ]
 
     def _raw(self, offsets: Offsets) -> Offsets:
         moved = {name: self.origin[name] + self.units[name] * x for name, x in offsets.items()}
@@ -126,12 +127,9 @@ class Objective:
         return (score, jax.tree.map(np.zeros_like, raw)), status
 
 
-def in_chunks(group: Group, fixed: tuple, mesh: Mesh | None) -> Chunks:
-    return Chunks(fixed, len(group.indices), _chunk_size(group, mesh), mesh)
-
-
-def _chunk_size(group: Group, mesh: Mesh | None) -> int:
-    return chunk_size(group, _ENTRIES_AT_ONCE["cpu" if on_cpu() else "accelerator"], mesh)
+def entries_at_once() -> int:
+    """How many data entries to solve side by side: on a CPU more only leave the cache."""
+    return 2**12 if on_cpu() else 2**22
 
 
 def _filled(fixed: Fixed, solver: Solver | None, values: Offsets) -> tuple[Trial, Solver | None]:

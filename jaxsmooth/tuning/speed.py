@@ -14,6 +14,7 @@ from jaxsmooth.batch.mapping import Stacked
 from jaxsmooth.batch.trials import Group
 from jaxsmooth.core import compiling
 from jaxsmooth.core.markers import is_free
+from jaxsmooth.free.chunks import Chunks
 from jaxsmooth.free.parameters import free_fields, with_values
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
@@ -28,7 +29,7 @@ from jaxsmooth.solvers import rho as rho_rules
 from jaxsmooth.solvers.consensus import consensus_form
 from jaxsmooth.solvers.options import ADMM, Solver
 from jaxsmooth.tuning.criteria import Convergence
-from jaxsmooth.tuning.objective import in_chunks
+from jaxsmooth.tuning.objective import entries_at_once
 
 # The number of iterations to tune for when `max_iters` is left at its default, a mere limit.
 _HORIZON = 50
@@ -68,7 +69,7 @@ def unrolled(solver: ADMM) -> ADMM:
 
 def exact_solutions(group: Group, scan: Scan, mesh: Mesh | None) -> tuple[Convergence, np.ndarray]:
     """The criterion for a group whose model has no `Free`, and the status of each reference solve."""
-    chunks = in_chunks(group, (group.model, group.data, group.steps), mesh)
+    chunks = Chunks(group, (group.model, group.data, group.steps), entries_at_once(), mesh)
     states, status = chunks.map(_solve, (scan,), (), np.arange(len(group.indices)))
     real = np.arange(group.length) < group.lengths[:, None]
     return Convergence(Stacked(np.where(real[:, :, None], states, np.nan))), status  # type: ignore[arg-type]
