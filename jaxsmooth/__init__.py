@@ -10,6 +10,7 @@ from jaxsmooth import components, likelihoods, penalties, plot
 from jaxsmooth.batch.result import BatchSolution
 from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.components.composing import compose, parts
+from jaxsmooth.core.functions import Nonlinear
 from jaxsmooth.core.markers import Free, PerStep
 from jaxsmooth.fitting.entry import fit
 from jaxsmooth.fitting.result import Fitted
@@ -52,6 +53,7 @@ __all__ = [
     "InteriorPoint",
     "LearningCurve",
     "Model",
+    "Nonlinear",
     "Normal",
     "OneStepErrors",
     "OnlineEstimate",

@@ -13,14 +13,19 @@ from jaxsmooth.core.arguments import check_choice
 from jaxsmooth.core.compiling import jit
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import is_traced, pytree, static
+from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks, identifiable
 from jaxsmooth.model.data import cast, prepare, split_missing, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.nonlinear import functions, linearised, without_functions
 from jaxsmooth.model.padding import Padded, padded, resized
-from jaxsmooth.model.shapes import warn_if_transposed
+from jaxsmooth.model.shapes import state_size, warn_if_transposed
+from jaxsmooth.nonlinear import iteration
+from jaxsmooth.nonlinear.derivatives import Given
+from jaxsmooth.nonlinear.start import first_path, starting_point
 from jaxsmooth.solvers import by_parts, dispatch, memory
 from jaxsmooth.solvers.dispatch import solve_problem
 from jaxsmooth.solvers.options import Solver
@@ -36,7 +41,7 @@ def smooth(
     y: Any,
     solver: Solver | None = None,
     *,
-    init: Solution | None = None,
+    init: Solution | Container = None,
     scan: Scan = "auto",
     observed: Any = None,
 ) -> Solution:
@@ -51,7 +56,8 @@ def smooth(
         y: `(N,)` or `(N, P)`, or a dict of them for a dict of likelihoods. NaN and masked entries
             are missing. Results have its dtype, or the default float if it holds integers.
         solver: `ADMM(...)` or `InteriorPoint(...)`; `None` chooses from the model's structure.
-        init: an earlier solution of the same shape to start from.
+        init: an earlier solution of the same shape to start from. A `Nonlinear` model also takes
+            states `(N, K)`, and its result is the local optimum that they lead to.
         scan: "sequential" loops over time and suits CPUs; "parallel" is an associative scan and
             suits GPUs; "auto" goes by platform.
         observed: booleans shaped like `y` or `(N,)`, false where the data are missing.
@@ -67,7 +73,7 @@ def smooth(
     """
     model, series = ready(model, y, observed)
     check_options(solver, scan)
-    if not isinstance(init, Solution | None):
+    if not isinstance(init, Solution | None) and not functions(model):
         raise TypeError(f"init must be a Solution from an earlier call, but got {init!r:.60}.")
     solver = cast(without_free(solver, "solver"), working_dtype(series))
     solution = solve_padded(padded(model, series), solver, init, scan)
@@ -86,11 +92,14 @@ def ready(model: Model, y: Any, observed: Any) -> tuple[Model, dict[str, Any]]:
 
 
 def solve_padded(
-    given: Padded, solver: Solver | None, init: Solution | None, scan: Scan
+    given: Padded, solver: Solver | None, init: Solution | Container, scan: Scan
 ) -> Solution:
     """`smooth` with no report. Whatever calls it with the same model shares one compilation."""
     steps = given.true_length
-    start = None if init is None else init.start_for("init", steps, given.length)
+    if functions(given.model):
+        start = starting_point(given, init)
+    else:
+        start = None if init is None else init.start_for("init", steps, given.length)
     found = _smooth(*given, solver, cast(start, working_dtype(given.series)), scan)
     states, innovations = (resized(a, steps) for a in (found.states, found.innovations))
     return dataclasses.replace(found, states=states, innovations=innovations)
@@ -116,9 +125,22 @@ def solve_data(
     Rows from `steps` on are padding. `go_on` is as in `loop.Stopping`.
     """
     valid = checks.is_valid(model, data, solver)
+    if functions(model):
+        start = first_path(model, data, steps) if init is None else init.path.states
+        return iteration.solve(Given(model, data, steps), solver, start, scan, valid)
     lean = functools.partial(by_parts.minimiser, model, data)
     chosen = lean if by_parts.saves_memory(model, scan) else None
     return solve_problem(lower(model, data, steps), solver, init, scan, valid, go_on, chosen)
+
+
+def at_optimum(
+    model: Model, data: dict[str, Data], steps: jax.Array | None, scan: Scan
+) -> tuple[Model, jax.Array | int]:
+    """`model`, linearised at its optimum if it is not linear, and the status of that solve."""
+    if not functions(model):
+        return model, int(Status.CONVERGED)
+    solution = solve_data(model, data, None, None, scan, steps)
+    return linearised(model, data, solution.states, steps), solution.status
 
 
 class Plan(NamedTuple):
@@ -142,14 +164,15 @@ class _Known:
 
 @jax.jit
 def _planned(model: Model, data: dict[str, Data], steps: Any, solver: Solver | None) -> _Known:
-    problem = lower(model, data, steps)
+    problem = lower(without_functions(model, state_size(model, data)), data, steps)
     solver = solver or dispatch.choose(problem)
     memory.refuse_if_too_large(problem, solver, by_parts.saves_memory(model, "auto"))
     width = problem.chain.noise_gain.shape[-1] * (2 if problem.others else 1)
     width += problem.visible + sum(term.size for term in problem.others)
     widest = max(problem.drift.shape[1], *(term.size for term in problem.terms))
     result = problem.length * width * problem.dtype.itemsize
-    return _Known(Plan(not problem.others, widest, memory.footprint(problem, solver), result))
+    gaussian = not (problem.others or functions(model))
+    return _Known(Plan(gaussian, widest, memory.footprint(problem, solver), result))
 
 
 @functools.partial(jit, static_argnames="scan")

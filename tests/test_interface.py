@@ -14,7 +14,7 @@ from jaxsmooth.recipes.learning.ks import KSTest
 from jaxsmooth.solvers.solution import History
 
 PACKAGE = pathlib.Path(js.__file__).parent
-LAYERS = "core plot kalman penalties likelihoods model components solvers "
+LAYERS = "core plot kalman penalties likelihoods model components solvers nonlinear "
 LAYERS += "smoothing posterior online batch free tuning fitting recipes"
 # Users read these and never build them, so their constructors are not part of the interface.
 RESULTS = {

@@ -1,6 +1,5 @@
 """`compose`, from parts to a model, and `parts`, from its states back to them."""
 
-import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from jaxsmooth.components.flat import MOST_STATES, Seasonal
 from jaxsmooth.core.devices import beside, numpy_for
 from jaxsmooth.core.markers import PerStep, is_free, is_per_step
-from jaxsmooth.core.pytree import Numeric, describe, is_traced
+from jaxsmooth.core.pytree import Numeric, describe, is_traced, with_fields
 from jaxsmooth.likelihoods.base import Likelihood
 from jaxsmooth.model import identifiable
 from jaxsmooth.model.composite import Composite, Part
@@ -59,7 +58,7 @@ def compose(parts: Mapping[str, Part], likelihood: Any, *, initial: Normal | Non
     seen = [seeing(name, each) for name, each in plain.named_likelihoods().items()]
     many = isinstance(plain.likelihood, dict)
     # The constraints move to the priors, where every entry point looks for them.
-    freed = {name: _changed(part, constraint=None) for name, part in given.parts.items()}
+    freed = {name: with_fields(part, constraint=None) for name, part in given.parts.items()}
     return Model(
         dataclasses.replace(given, parts=freed),
         dict(zip(sorted(plain.likelihood), seen, strict=True)) if many else seen[0],
@@ -118,14 +117,7 @@ def rows_of(dynamics: Composite) -> Numeric:
 def with_rows(likelihood: Likelihood, gains: Numeric, rows: Numeric) -> Likelihood:
     """`likelihood` with a channel for each of the `(P,)` gains on `rows`."""
     matrix = gains[:, None] * rows[..., None, :]
-    return _changed(likelihood, matrix=matrix if rows.ndim == 1 else PerStep(matrix))
-
-
-def _changed(node: Any, **fields: Any) -> Any:
-    """Unlike `dataclasses.replace`, this keeps what the constructor found out."""
-    node = copy.copy(node)
-    vars(node).update(fields)
-    return node
+    return with_fields(likelihood, matrix=matrix if rows.ndim == 1 else PerStep(matrix))
 
 
 def _gains(matrix: Numeric, name: str) -> Numeric:

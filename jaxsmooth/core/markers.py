@@ -120,7 +120,9 @@ def without_free(tree: T, name: str = "model") -> T:
 
 
 def step_shape(value: Numeric) -> tuple[int, ...]:
-    """The shape of `value` at one step."""
+    """The shape of `value` at one step. A function states none."""
+    if callable(value):
+        return ()
     return jnp.shape(value.array)[1:] if isinstance(value, PerStep) else jnp.shape(value)
 
 

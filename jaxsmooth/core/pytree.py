@@ -38,12 +38,18 @@ def number(domain: Domain, *, default: Any = dataclasses.MISSING, kw_only: bool 
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"domain": domain})
 
 
+def linear_map(*, kw_only: bool = False) -> Any:
+    """A real matrix, by default the identity, for which a `Nonlinear` may stand."""
+    metadata = {"domain": "real", "function": True}
+    return dataclasses.field(default=1.0, kw_only=kw_only, metadata=metadata)
+
+
 def by_key() -> Any:
     """A dict whose keys alone name what it holds: `"level.variance"`, wherever the dict lies."""
     return dataclasses.field(metadata={"by_key": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, number, by_key))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, number, linear_map, by_key))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 
@@ -56,8 +62,13 @@ def pytree(cls: type[T]) -> type[T]:
     def post_init(self: Any) -> None:
         for field in dataclasses.fields(self):
             if "domain" in field.metadata:
-                value = _as_float(getattr(self, field.name), f"{cls.__name__}.{field.name}")
-                object.__setattr__(self, field.name, value)
+                value, name = getattr(self, field.name), f"{cls.__name__}.{field.name}"
+                if callable(value) and not ("function" in field.metadata and is_function(value)):
+                    raise TypeError(
+                        f"{name} cannot be {describe(value):.60}. A function may stand only for a "
+                        "transition or a likelihood's matrix, as Nonlinear(function, params)."
+                    )
+                object.__setattr__(self, field.name, _as_float(value, name))
         if own_post_init is not None:
             own_post_init(self)
 
@@ -86,6 +97,18 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
+def with_fields(node: T, **fields: Any) -> T:
+    """Unlike `dataclasses.replace`, this keeps what the constructor found out."""
+    changed = object.__new__(type(node))
+    vars(changed).update(vars(node), **fields)
+    return changed
+
+
+def is_function(value: Any) -> bool:
+    """Whether the value of a field is a `Nonlinear`."""
+    return callable(value) and dataclasses.is_dataclass(value)
+
+
 class NumberField(NamedTuple):
     """One numeric field of a tree, named as the user would write it."""
 
@@ -99,7 +122,9 @@ def number_fields(node: Any, name: str = "") -> Iterator[NumberField]:
     if dataclasses.is_dataclass(node):
         for field in dataclasses.fields(node):
             value, path = getattr(node, field.name), f"{name}.{field.name}".lstrip(".")
-            if "domain" in field.metadata and value is not None:
+            if "function" in field.metadata and is_function(value):
+                yield from value.numbers(path)
+            elif "domain" in field.metadata and value is not None:
                 yield NumberField(path, value, field.metadata["domain"])
             elif "by_key" in field.metadata:
                 for key, entry in value.items():

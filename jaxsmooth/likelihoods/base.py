@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.core import linalg
-from jaxsmooth.core.markers import as_operator, as_rows, step_shape, without_free
-from jaxsmooth.core.pytree import Numeric, is_traced, number, pytree
+from jaxsmooth.core.functions import Nonlinear
+from jaxsmooth.core.markers import PerStep, as_operator, as_rows, step_shape, without_free
+from jaxsmooth.core.pytree import Numeric, is_traced, linear_map, number, pytree, with_fields
 from jaxsmooth.kalman import Path
 from jaxsmooth.kalman.moments import variances
 from jaxsmooth.penalties.base import Penalty, Requirement
@@ -41,7 +42,7 @@ class Likelihood:
     Nothing outside a class knows more of it than this protocol. Only `terms` is required.
     """
 
-    matrix: Numeric = number("real", default=1.0, kw_only=True)
+    matrix: Numeric = linear_map(kw_only=True)
     offset: Numeric = number("real", default=0.0, kw_only=True)
 
     # The fields that are not a scalar or one value for each channel; see `check_shapes`.
@@ -141,8 +142,33 @@ class Likelihood:
 
     def predictor(self, states: Array) -> Array:
         """η, `(N, P)`."""
-        eta = linalg.apply(as_operator(self.matrix, states.shape[1]), states)
+        if isinstance(self.matrix, Nonlinear):
+            eta = jax.vmap(self.matrix)(states, jnp.arange(len(states)))
+        else:
+            eta = linalg.apply(as_operator(self.matrix, states.shape[1]), states)
         return eta + as_rows(self.offset, eta.shape[1])
+
+    def measured(self, data: Data) -> Array | None:
+        """The data less the offset, if they are in the predictor's units."""
+        return None
+
+    def linearised(
+        self, states: Array, data: Data | None = None, steps: Array | None = None
+    ) -> "Likelihood":
+        """With a `Nonlinear` replaced by its tangents at `states`, and angles taken near `data`.
+
+        `steps` says which step each row stands for.
+        """
+        if not isinstance(self.matrix, Nonlinear):
+            return self
+        steps = jnp.arange(len(states)) if steps is None else steps
+        if data is not None:  # where nothing is seen, the function need not be defined
+            seen = jnp.any(data.observed, axis=1)
+            rows = jnp.where(seen, jnp.arange(len(states)), jnp.argmax(seen))
+            states, steps = states[rows], steps[rows]
+        matrices, offsets = self.matrix.affine(states, steps, data and self.measured(data))
+        offsets += as_rows(self.offset, offsets.shape[1])
+        return with_fields(self, matrix=PerStep(linalg.compact(matrices)), offset=PerStep(offsets))
 
     def predictor_variances(self, cov: Array) -> Array:
         """The variance of each entry of η, given the states' covariance as an operator."""

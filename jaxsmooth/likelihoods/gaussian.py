@@ -55,6 +55,9 @@ class Residual(Likelihood):
     def inverse_link(self, eta: Array) -> Array:
         return eta
 
+    def measured(self, data: Data) -> Array:
+        return data.values - as_rows(self.offset, data.values.shape[1])
+
     def penalties(self) -> dict[str, Penalty]:
         return {"penalty": self.penalty}
 

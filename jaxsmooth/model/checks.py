@@ -15,6 +15,7 @@ from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import correlated
 from jaxsmooth.model.data import data_name, split_missing
 from jaxsmooth.model.description import Model
+from jaxsmooth.model.nonlinear import without_functions
 from jaxsmooth.model.shapes import state_size
 from jaxsmooth.penalties.base import Requirement
 
@@ -70,7 +71,7 @@ def _requirements(model: Model, data: dict[str, Data], solver: Any) -> Iterator[
         y = data[name].values
         yield Requirement(data_name(name), "finite, or NaN where missing", jnp.isfinite(y), y)
         yield from likelihood.requirements(data[name], data_name(name))
-    yield from correlated.requirements(model, data, states)
+    yield from correlated.requirements(without_functions(model, states), data, states)
     yield from _in_domain(solver, "solver")
 
 

@@ -6,7 +6,6 @@ before, v − U e is independent of e. So U e joins the transition and drift, an
 
 from collections.abc import Iterator
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.core import linalg
@@ -46,7 +45,7 @@ def noise_gain(dynamics: Dynamics | Composite, states: int) -> Array:
         return root if gain is None else linalg.matmul(gain, root)
     if gain is not None:
         return gain
-    return linalg.identity(states, jnp.result_type(as_operator(dynamics.transition, states)))
+    return linalg.identity(states, as_rows(dynamics.drift, states).dtype)
 
 
 def decorrelate(

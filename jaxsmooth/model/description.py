@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxsmooth.core.pytree import Numeric, number, pytree, static
+from jaxsmooth.core.pytree import Numeric, linear_map, number, pytree, static
 from jaxsmooth.likelihoods.base import Likelihood
 from jaxsmooth.likelihoods.custom import as_likelihood
 from jaxsmooth.penalties.base import Penalty
@@ -42,7 +42,7 @@ class Dynamics:
     drift, may be a `PerStep`.
 
     Attributes:
-        transition: `(K, K)`.
+        transition: `(K, K)`, or a `Nonlinear`.
         drift: a scalar or `(K,)`.
         noise_cov: `(K, K)`, perhaps singular; B is its lower Cholesky factor.
         noise_gain: B itself, `(K, M)`. With neither, B is the identity. With both, `noise_cov` is
@@ -51,7 +51,7 @@ class Dynamics:
         initial: `None` for a flat prior on x₀, or `Normal`, or `StartFrom`.
     """
 
-    transition: Numeric = number("real", default=1.0)
+    transition: Numeric = linear_map()
     drift: Numeric = number("real", default=0.0)
     noise_cov: Numeric = number("covariance", default=None)
     noise_gain: Numeric = number("real", default=None)

@@ -13,6 +13,7 @@ from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import correlated
 from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.description import Model, Normal, StartFrom, StatePrior
+from jaxsmooth.model.nonlinear import refuse_functions
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.shapes import state_size
 from jaxsmooth.penalties import Quadratic
@@ -29,6 +30,7 @@ def lower(model: Model, data: dict[str, Data], steps: Array | None = None) -> Pr
     If `steps` is given, the rows from there on are padding, in which every term is absent. That is
     exact for every built-in penalty; a user's own would see the padding as rows of zeros.
     """
+    refuse_functions(model)
     states = state_size(model, data)
     chain, drift, terms = _dynamics(model, data, states)
     for name, likelihood in model.named_likelihoods().items():

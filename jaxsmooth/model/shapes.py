@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxsmooth.core.functions import Nonlinear
 from jaxsmooth.core.markers import PerStep, step_shape
 from jaxsmooth.core.pytree import Numeric, number_fields
 from jaxsmooth.likelihoods.base import Data, Likelihood
 from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.data import data_name
 from jaxsmooth.model.description import Dynamics, Model, Normal, StartFrom
+from jaxsmooth.model.nonlinear import functions, stated_size
 from jaxsmooth.penalties.base import Penalty
 
 _SUSPECT_WIDTH = 50
@@ -53,13 +55,13 @@ def state_size(model: Model, data: dict[str, Data]) -> int:
 def channel_shapes(model: Model) -> Iterator[tuple[int, ...]]:
     """The shape at one step of each value whose axes count states or channels."""
     for name, value, _ in number_fields(model):
-        if not name.endswith(("history", "params")):
+        if not name.endswith("history") and ".params" not in name:
             yield step_shape(value)
 
 
 def warn_if_transposed(model: Model, series: dict[str, Any], stacklevel: int) -> None:
     """A model of scalars fits data of any width, so no shape check would catch time running across."""
-    if any(channel_shapes(model)):
+    if any(channel_shapes(model)) or functions(model):
         return  # the model states a width, which the checks hold the data to
     for name, likelihood in model.named_likelihoods().items():
         source, (length, width) = data_name(name), series[name].shape
@@ -98,6 +100,8 @@ def stated_sizes(model: Model, shapes: dict[str, tuple[int, ...]]) -> Iterator[t
         for name, value in fields.items():
             if value is not None and step_shape(value):
                 yield step_shape(value)[axis], name
+    if functions(model):
+        yield stated_size(model)
     for name, likelihood in likelihoods.items():
         yield likelihood.predictors(shapes[name][1]) or shapes[name][1], data_name(name)
 
@@ -118,6 +122,11 @@ def _check_parts(dynamics: Composite, length: int, states: Size) -> None:
 
 def _check_dynamics(dynamics: Dynamics, states: Size) -> None:
     _check_square(dynamics.transition, "dynamics.transition", states)
+    if (rows := _check_matrix(dynamics.transition, "dynamics.transition", states)) != states.value:
+        raise ValueError(
+            f"dynamics.transition, {dynamics.transition!r}, returns {rows} value(s), but "
+            f"{states.meaning}."
+        )
     _check_vector(dynamics.drift, "dynamics.drift", states)
     noises = states.value
     if dynamics.noise_gain is not None and (shape := step_shape(dynamics.noise_gain)):
@@ -148,6 +157,11 @@ def _check_likelihood(likelihood: Likelihood, name: str, shape: Any, states: Siz
     rows = _check_matrix(likelihood.matrix, f"{name}.matrix", states)
     channels = Size(rows, f"the model predicts {rows} value(s) at each step")
     if likelihood.predictors(shape[1]) not in (None, rows):
+        if isinstance(likelihood.matrix, Nonlinear):
+            raise ValueError(
+                f"{name}.matrix, {likelihood.matrix!r}, returns {rows} value(s), but "
+                f"{data_name(name)} has shape {shape}, with time as its leading axis."
+            )
         if shape[0] == rows:
             advice = "Time is the leading axis: transpose the data."
         elif len(step_shape(likelihood.matrix)) < 2:
@@ -189,6 +203,8 @@ def _check_square(value: Numeric, name: str, size: Size) -> None:
 
 def _check_matrix(value: Numeric, name: str, states: Size) -> int:
     """The number of rows of a matrix that multiplies the state."""
+    if isinstance(value, Nonlinear):
+        return value.outputs(name, states.value)
     shape = step_shape(value)
     if len(shape) > 2 or 0 in shape or shape[-1:] not in ((), (states.value,)):
         raise _mismatch(value, name, states)

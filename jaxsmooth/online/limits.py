@@ -10,10 +10,12 @@ from jaxsmooth.core.markers import PerStep, as_operator
 from jaxsmooth.core.pytree import is_traced, number_fields
 from jaxsmooth.model.correlated import noise_gain
 from jaxsmooth.model.description import Model
+from jaxsmooth.model.nonlinear import refuse_functions
 
 
 def check_markov(model: Model, sample: dict[str, Any]) -> None:
     """Refuse whatever ties a step to more than its neighbours. `sample` has one step."""
+    refuse_functions(model, "FixedLagSmoother")
     for name, likelihood in model.named_likelihoods().items():
         if field := likelihood.recalls(sample[name].shape[1]):
             raise ValueError(

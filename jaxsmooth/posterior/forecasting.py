@@ -288,7 +288,7 @@ def _data_moments(
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     means, variances = {}, {}
     for name, each in likelihoods.items():
-        centre, variance = each.predictor(states), each.predictor_variances(cov)
+        centre, variance = each.predictor(states), each.linearised(states).predictor_variances(cov)
         if each.is_gaussian:
             noise = linalg.diagonal(as_operator(each.cov, centre.shape[1]))  # type: ignore[attr-defined]
             means[name], variances[name] = centre, variance + noise

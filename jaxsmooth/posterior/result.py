@@ -113,7 +113,7 @@ class Uncertainty:
         """Bounds on the likelihood's mean, each `(N, P)`."""
         plain = without_free(likelihood, "likelihood")
         if self._draws is None:
-            variances = plain.predictor_variances(self.cov)
+            variances = plain.linearised(self.states).predictor_variances(self.cov)
             bounds = entry.normal_interval(plain.predictor(self.states), variances, level)
         else:
             bounds = entry.empirical_interval(jax.vmap(plain.predictor)(self._draws), level, 0)

@@ -7,21 +7,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_count
 from jaxsmooth.core.devices import beside, numpy_for
-from jaxsmooth.core.markers import step_shape, without_free
-from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.core.functions import Nonlinear
+from jaxsmooth.core.markers import as_rows, step_shape, without_free
+from jaxsmooth.core.pytree import Numeric, is_traced
 from jaxsmooth.kalman import Scan
 from jaxsmooth.kalman.scans import recurrence
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks, correlated, shapes
 from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.data import as_array, cast, split_missing
-from jaxsmooth.model.description import Model, check_model
+from jaxsmooth.model.description import Model, StartFrom, check_model
 from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.nonlinear import without_functions
 from jaxsmooth.model.padding import can_pad, common_length, resized, with_length
 from jaxsmooth.penalties.base import noise_from
 from jaxsmooth.posterior import entry
@@ -107,11 +109,17 @@ def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[st
     stated = shapes.stated_sizes(model, dict.fromkeys(model.named_likelihoods(), (steps, *guess)))
     size = next(stated)[0] if states is None else states.shape[1]
     columns = {
-        name: bins if each.counts_bins else (step_shape(each.matrix) or (size,))[0]
+        name: bins if each.counts_bins else _rows(each.matrix, f"{name}.matrix", size)
         for name, each in model.named_likelihoods().items()
     }
     missing = np.array(np.nan, jax.tree.leaves(model)[0].dtype)
     return {name: np.broadcast_to(missing, (steps, count)) for name, count in columns.items()}
+
+
+def _rows(matrix: Numeric, name: str, states: int) -> int:
+    if isinstance(matrix, Nonlinear):
+        return matrix.outputs(name, states)
+    return (step_shape(matrix) or (states,))[0]
 
 
 @functools.partial(compiling.jit, static_argnames=("length", "bins", "scan"))
@@ -153,6 +161,8 @@ def _states(
         raise ValueError(
             "States cannot be drawn under a StatePrior. Leave model.priors out, or pass states=."
         )
+    function, initial = model.dynamics.transition, model.dynamics.initial
+    model = without_functions(model, shapes.state_size(model, data))
     problem = lower(model, data, steps)  # with nothing observed, correlated noise changes nothing
     chain, drift, keys = problem.chain, problem.drift, jax.random.split(key)
     if coupled := correlated.correlated_likelihoods(model):
@@ -178,4 +188,10 @@ def _states(
     if np.any(random := (chain.start == "normal") | partly):
         start = jax.random.normal(keys[1], (1, chain.start_gain.shape[-1]), problem.dtype)
         pushes = pushes.at[:1].add(linalg.apply(chain.start_gain, start * random))
-    return recurrence(chain.transition, pushes, scan)
+    if not isinstance(function, Nonlinear):
+        return recurrence(chain.transition, pushes, scan)
+    if isinstance(initial, StartFrom):
+        pushes = pushes.at[0].add(function(as_rows(initial.state, problem.visible)[0], 0))
+    later = jnp.arange(1, chain.length)
+    states = lax.scan(lambda x, n: (function(x, n) + pushes[n],) * 2, pushes[0], later)[1]
+    return jnp.concatenate([pushes[:1], states])

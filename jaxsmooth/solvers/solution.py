@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     BREAKDOWN = 5
     IMPRECISE = 6
     INTERRUPTED = 7
+    STALLED = 8
 
     @property
     def message(self) -> str:
@@ -56,10 +57,16 @@ _MESSAGES = {
     ),
     Status.BREAKDOWN: (
         "The solver met a number that is not finite. Rescale the problem, check that a custom "
-        f"function is convex and finite everywhere and that a minimum exists, or use {_FLOAT64}."
+        f"function is convex and finite everywhere and that a minimum exists, or use {_FLOAT64}. "
+        "A Nonlinear function and its derivative must be finite along the first path: pass init."
     ),
     Status.INTERRUPTED: (
         "The batch was interrupted before this trial was solved. Pass resume=result to smooth_batch."
+    ),
+    Status.STALLED: (
+        "No step lowers the objective of this Nonlinear model, though the path is not an optimum. "
+        "Check that the functions are finite and smooth around it, pass better states as init, "
+        f"or use {_FLOAT64}."
     ),
     Status.IMPRECISE: (
         "Rounding error is not small beside the noise in the model, so the result is unreliable. "

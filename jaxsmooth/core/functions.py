@@ -1,0 +1,139 @@
+"""A function of the state in the place of a matrix."""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmooth.core import angles, linalg
+from jaxsmooth.core.markers import Free, PerStep, is_per_step
+from jaxsmooth.core.pytree import NumberField, Numeric, pytree, static
+
+Params = Any  # any pytree of numbers
+
+
+@pytree
+class Nonlinear:
+    """`function(x, params)` in the place of a `transition` or of a likelihood's `matrix`.
+
+    The function is written in JAX. It takes one state `(K,)`, and returns the next state or the
+    predictor. `smooth` then finds a **local** optimum.
+
+    Attributes:
+        function: a new one compiles anew, so pass its numbers as `params`.
+        params: any pytree. It may hold `Free` values, and `PerStep`s, of which the function sees
+            one step's entry.
+        period: that of each output, or 0 if it does not wrap. By default an output wraps if it
+            comes from `arctan2` or `%`, in radians or degrees.
+
+    >>> import jaxsmooth as js
+    >>> cube = js.likelihoods.Gaussian(matrix=js.Nonlinear(lambda x, params: x**3))
+    >>> solution = js.smooth(js.Model(js.Dynamics(), cube), [8.0, 8.0])
+    >>> [round(x, 3) for x in solution.states[:, 0].tolist()]
+    [2.0, 2.0]
+    """
+
+    function: Callable[[Array, Params], Array] = static()
+    params: Params = None
+    period: Numeric = static(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(
+                f"Nonlinear takes a function of (x, params), but got {self.function!r:.60}."
+            )
+        object.__setattr__(self, "params", jax.tree.map(_as_number, self.params))
+        if self.period is not None:
+            period = np.asarray(self.period, float)
+            if period.ndim > 1 or not np.all((period >= 0) & (period < np.inf)):
+                raise ValueError(
+                    "Nonlinear.period must be a number or one for each output, finite and at "
+                    f"least 0, but got {self.period!r:.60}."
+                )
+            object.__setattr__(self, "period", tuple(period.ravel().tolist()))
+
+    def __call__(self, x: Array, step: Array | int) -> Array:
+        """The function's value at one state, as a vector."""
+        params = jax.tree.map(
+            lambda p: jnp.asarray(p.array)[step] if is_per_step(p) else jnp.asarray(p),
+            self.params,
+            is_leaf=is_per_step,
+        )
+        return jnp.atleast_1d(jnp.asarray(self.function(x, params), x.dtype))
+
+    def tangent(self, x: Array, step: Array, near: Array | None = None) -> tuple[Array, Array]:
+        """The value and the Jacobian at one state. An angle is taken on the turn `near` this."""
+        jacobian, value = jax.jacfwd(lambda x: (self(x, step),) * 2, has_aux=True)(x)
+        if near is None:
+            return value, jacobian
+        if self.period is None:
+            fixed, at = lax.stop_gradient((self, x))
+            period = angles.periods(lambda x: fixed(x, step), at)
+        else:
+            period = jnp.asarray(self.period, x.dtype)
+        if period is not None:
+            value += lax.stop_gradient(period * jnp.round(linalg.divide(near - value, period)))
+        return value, jacobian
+
+    def affine(self, x: Array, steps: Array, near: Array | None = None) -> tuple[Array, Array]:
+        """The matrices and offsets of the maps that touch the function at the rows of `x`."""
+        values, jacobians = jax.vmap(self.tangent)(x, steps, near)
+        return jacobians, values - linalg.apply(jacobians, x)
+
+    def numbers(self, name: str) -> Iterator[NumberField]:
+        """The entries of `params`, below the field called `name`."""
+        marked = jax.tree.leaves_with_path(self.params, lambda p: isinstance(p, PerStep | Free))
+        for path, value in marked:
+            yield NumberField(f"{name}.params{jax.tree_util.keystr(path)}", value, "real")
+
+    def outputs(self, name: str, states: int) -> int:
+        """How many values it returns for a state of this size, or an error that names it."""
+        steps = jax.tree.map(_one_step, self.params, is_leaf=is_per_step)
+        leaves, structure = jax.tree.flatten(steps)
+        subject = f"{name}, the function {getattr(self.function, '__name__', self.function)},"
+        try:
+            shape = _shape(self.function, states, structure, tuple(leaves))
+        except Exception as error:
+            raise ValueError(
+                f"{subject} must be a JAX function of (x, params), but on a state of shape "
+                f"{(states,)} it raised {type(error).__name__}: {error}"
+            ) from error
+        if len(shape) > 1 or 0 in shape:
+            raise ValueError(f"{subject} must return a vector, but returns shape {shape}.")
+        count = (*shape, 1)[0]
+        if self.period is not None and len(self.period) not in (1, count):
+            raise ValueError(f"{subject} returns {count} value(s), but has period={self.period}.")
+        return count
+
+
+def _as_number(leaf: Numeric) -> Numeric:
+    if not isinstance(leaf, int | float | np.number | np.ndarray | jax.Array):
+        raise TypeError(f"Nonlinear.params must hold numbers and arrays, not {leaf!r:.60}.")
+    return float(leaf) if isinstance(leaf, int) else leaf
+
+
+def _one_step(node: Numeric) -> jax.ShapeDtypeStruct:
+    array = node.array if is_per_step(node) else node
+    return jax.ShapeDtypeStruct(jnp.shape(array)[is_per_step(node) :], jnp.result_type(array))
+
+
+@functools.lru_cache(maxsize=256)
+def _shape(
+    function: Callable[..., Array], states: int, structure: Hashable, leaves: tuple[Hashable, ...]
+) -> tuple[int, ...]:
+    params = jax.tree.unflatten(structure, leaves)  # type: ignore[arg-type]
+    x = jax.ShapeDtypeStruct((states,), jnp.result_type(float))
+    shape = jax.eval_shape(lambda *both: jnp.asarray(function(*both)), x, params).shape
+    try:  # JAX reads the last entry for an index past the end, where NumPy objects
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda params: function(np.ones(states), params), params)
+    except IndexError as error:
+        if "out of bounds" in str(error):
+            raise
+    except (AttributeError, TypeError, ValueError):
+        pass  # it needs a JAX array
+    return shape

@@ -1,0 +1,206 @@
+"""A first path, from the best of a few extended Kalman filters that run side by side.
+
+They see each term as a Gaussian, and no prior on the states. They differ in where they start, and
+in how far they trust the dynamics.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmooth.core import compiling, linalg
+from jaxsmooth.core.devices import beside, numpy_for
+from jaxsmooth.core.functions import Nonlinear
+from jaxsmooth.core.markers import as_operator, as_rows
+from jaxsmooth.core.pytree import Numeric, is_traced, with_fields
+from jaxsmooth.core.tables import Container, as_array
+from jaxsmooth.kalman import Path
+from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.model.correlated import noise_gain
+from jaxsmooth.model.data import split_missing, working_dtype
+from jaxsmooth.model.description import Model, Normal, StartFrom
+from jaxsmooth.model.padding import Padded, resized
+from jaxsmooth.model.problem import stiffness
+from jaxsmooth.model.shapes import state_size
+from jaxsmooth.solvers.solution import Iterate, Solution
+
+# For each filter: its process noise beside the model's; how many deviations from a normal start's
+# mean it begins; and a flat start's variance beside that of a step.
+_INFLATIONS = (1, 1, 1, 1, 10, 10, 100, 1e3)
+_DISTANCES = (0.01, 1, 1, 1, 0.01, 1, 0.01, 0.01)
+_WIDTHS = (1e2, 1e4, 1e6, 1e8, 1e3, 1e5, 1e4, 1e2)
+
+# Under a robust loss, no datum moves a filter by more than this many deviations.
+_FURTHEST = 2.0
+
+# (state, step, what an angle should be near) to a value and its Jacobian.
+Tangent = Callable[[Array, Array, Array | None], tuple[Array, Array]]
+
+
+class _Belief(NamedTuple):
+    """A filter's estimate, and the loss of its predictions so far."""
+
+    mean: Array
+    cov: Array
+    loss: Array
+
+
+@dataclasses.dataclass
+class _Sensor:
+    """A likelihood as `matrix` h(x) + `offset` = independent noise of unit variance."""
+
+    tangent: Tangent
+    matrix: Array
+    offset: Array
+    near: Array | None
+    is_robust: bool
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, data: Data, states: int) -> "_Sensor":
+        tangent, zero = _tangent(likelihood.matrix, states), jnp.zeros(states, data.values.dtype)
+        size = len(jax.eval_shape(lambda: tangent(zero, jnp.int32(0), None))[0])
+        term, *exact = with_fields(likelihood, matrix=zero[0] + 1).terms(data, size, "")
+        guess = term.guess(len(data.values))
+        weight = stiffness(term) if term.is_quadratic else jnp.ones_like(guess)
+        if term.function.is_smooth and not term.is_quadratic:
+            weight = linalg.diagonal(term.function.newton_weight(guess))
+        root = term.masked(jnp.sqrt(weight) + 0 * guess)
+        root += sum(each.masked(jnp.full_like(guess, 1e3)) for each in exact)
+        matrix = linalg.dense(linalg.matmul(root, term.matrix))
+        near = likelihood.measured(data)
+        return cls(tangent, matrix, root * (term.offset - guess), near, not term.is_quadratic)
+
+    def rows(self, x: Array, step: Array) -> tuple[Array, Array]:
+        """The residuals at `x` and their Jacobian."""
+        value, jacobian = self.tangent(x, step, None if self.near is None else self.near[step])
+        matrix = self.matrix[step]
+        present = jnp.any(matrix != 0)
+        both = _times(matrix, value[:, None])[:, 0] + self.offset[step], _times(matrix, jacobian)
+        return jnp.where(present, both[0], 0), jnp.where(present, both[1], 0)
+
+    def update(self, prior: _Belief, step: Array) -> _Belief:
+        def one(now: _Belief, row: tuple[Array, Array]) -> tuple[_Belief, None]:
+            residual, slope = row
+            error = residual + jnp.sum(slope * (now.mean - prior.mean))
+            reach = jnp.sum(now.cov * slope, axis=1)
+            variance = 1 + jnp.maximum(jnp.sum(slope * reach), 0)
+            loss = jnp.log(variance) / 2 + 2.5 * jnp.log1p(error**2 / variance / 4)
+            if self.is_robust:
+                variance *= jnp.maximum(jnp.abs(error) / jnp.sqrt(variance) / _FURTHEST, 1)
+            cov = now.cov - jnp.outer(reach, reach) / variance + _rounding(now.cov)
+            return _Belief(now.mean - reach * error / variance, cov, now.loss + loss), None
+
+        return lax.scan(one, prior, self.rows(prior.mean, step), unroll=4)[0]
+
+
+def starting_point(given: Padded, init: Solution | Container) -> Iterate:
+    """The states of `init`, or else the first path. Either way `smooth` runs the same program."""
+    model, series, _ = given
+    if init is None:
+        states = _from_series(*given)
+    else:
+        origin = as_array(init.states if isinstance(init, Solution) else init, "init")
+        states = numpy_for(origin).asarray(origin, working_dtype(series))
+        size = state_size(model, {name: Data(y, y) for name, y in series.items()})
+        if (*states.shape, 1)[: max(states.ndim, 2)] != (wanted := (given.true_length, size)):
+            raise ValueError(f"init has states of shape {states.shape}, but must have {wanted}.")
+        if not is_traced(states) and not np.all(np.isfinite(states)):
+            raise ValueError("init must hold finite states, but has NaN or infinity.")
+        states = beside(resized(states.reshape(wanted), given.length), origin)
+    return Iterate(Path(states, None, None), {}, {})  # type: ignore[arg-type]
+
+
+@compiling.jit
+def _from_series(model: Model, series: dict[str, Array], steps: Array | None) -> Array:
+    return first_path(model, split_missing(series), steps)
+
+
+def first_path(model: Model, data: dict[str, Data], steps: Array | None) -> Array:
+    """`(N, K)` states at which to linearise first. It takes one sequential pass."""
+    model, data = lax.stop_gradient((model, data))
+    size, dynamics = state_size(model, data), model.dynamics
+    sensors = [_Sensor.of(each, data[n], size) for n, each in model.named_likelihoods().items()]
+    move, drift = _tangent(dynamics.transition, size), as_rows(dynamics.drift, size)
+    noise, length = _process_noise(model, size), len(sensors[0].offset)
+
+    def if_usable(new: _Belief, old: _Belief, step: Array) -> _Belief:
+        """`new`, unless a function is undefined there."""
+        values = (new, move(new.mean, step + 1, None), [s.rows(new.mean, step) for s in sensors])
+        usable = jnp.isfinite(sum(jnp.sum(a) for a in jax.tree.leaves(values)))
+        old = old._replace(loss=old.loss + 10)
+        return jax.tree.map(lambda a, b: jnp.where(usable, a, b), new, old)
+
+    def run(start: _Belief, inflation: Array) -> tuple[Array, Array]:
+        def advance(last: _Belief, step: Array) -> tuple[_Belief, tuple[Array, Array]]:
+            mean, jacobian = move(last.mean, step, None)
+            cov = _times(jacobian, _times(last.cov, jacobian.T)) + inflation * _row(noise, step)
+            now = _Belief(mean + _row(drift, step), (cov + cov.T) / 2, last.loss)
+            if not isinstance(dynamics.initial, StartFrom):
+                now = jax.tree.map(lambda a, b: jnp.where(step > 0, a, b), now, last)
+            now = predicted = if_usable(now, last, step)
+            for sensor in sensors:
+                now = sensor.update(now, step)
+            now = if_usable(now, predicted, step)
+            return now, (now.mean, now.loss)
+
+        path, losses = lax.scan(advance, start, jnp.arange(length))[1]
+        return path, losses[-1 if steps is None else steps - 1]
+
+    paths, losses = jax.vmap(run)(_starts(model, noise), np.array(_INFLATIONS, noise.dtype))
+    return paths[jnp.argmin(jnp.nan_to_num(losses, nan=jnp.inf))]
+
+
+def _starts(model: Model, noise: Array) -> _Belief:
+    """None is at zero, where a bearing has no derivative and a square has none to follow."""
+    initial, size, count = model.dynamics.initial, noise.shape[1], len(_INFLATIONS)
+    scatter = np.random.default_rng(0).normal(size=(count, size)).astype(noise.dtype)
+    scatter[0] = np.abs(scatter[0])
+    if isinstance(initial, StartFrom):
+        mean, cov = as_rows(initial.state, size), 0 * noise[:1]
+    elif isinstance(initial, Normal):
+        cov = linalg.dense(as_operator(initial.cov, size))
+        shifts = linalg.apply(linalg.cholesky(cov), scatter)
+        mean = as_rows(initial.mean, size) + np.array(_DISTANCES, noise.dtype)[:, None] * shifts
+    else:
+        step = jnp.mean(linalg.diagonal(noise), axis=0)
+        step = jnp.where(step > 0, step, jnp.where(jnp.any(step > 0), jnp.max(step), 1e-4))
+        variances = np.array(_WIDTHS, noise.dtype)[:, None] * step
+        mean, cov = 0.1 * jnp.sqrt(variances) * scatter, linalg.dense(variances)
+    return _Belief(*(linalg.in_full(a, count) for a in (mean, cov)), jnp.zeros(count, noise.dtype))
+
+
+def _process_noise(model: Model, states: int) -> Array:
+    """The covariance of a step, under the parabola that meets the penalty at ±1."""
+    gain, penalties = noise_gain(model.dynamics, states), model.dynamics.penalty
+    one = jnp.ones((1, gain.shape[-1]), gain.dtype)
+    weight = 0 * one
+    for penalty in penalties if isinstance(penalties, tuple) else (penalties,):
+        if penalty.is_separable and not penalty.is_constraint:
+            weight += penalty.losses(one) + penalty.losses(-one)
+    variances = linalg.divide(1.0, weight, 1.0)
+    return linalg.dense(linalg.congruence(linalg.transpose(gain), variances))
+
+
+def _tangent(field: Numeric, states: int) -> Tangent:
+    if isinstance(field, Nonlinear):
+        return field.tangent
+    matrices = linalg.dense(as_operator(field, states))
+    return lambda x, step, _: (jnp.sum(_row(matrices, step) * x, axis=1), _row(matrices, step))
+
+
+def _row(a: Array, step: Array) -> Array:
+    return a[step] if len(a) > 1 else a[0]
+
+
+def _times(a: Array, b: Array) -> Array:
+    return linalg.matmul(a[None], b[None])[0]
+
+
+def _rounding(cov: Array) -> Array:
+    """What keeps a covariance positive when a datum takes nearly all of it away."""
+    return 4 * jnp.finfo(cov.dtype).eps * cov * np.eye(len(cov), dtype=cov.dtype)
