@@ -12,6 +12,7 @@ import jaxsmooth as js
 from benchmarks import problems
 from benchmarks.gpu_compiler import compile_for_gpu
 from benchmarks.harness import megabytes
+from benchmarks.nonlinear_cases import RADAR
 from jaxsmooth import likelihoods, penalties
 
 
@@ -29,8 +30,8 @@ def moving_point(robust=False):
     )
 
 
-def states(model, y, solver=None):
-    solution = js.smooth(model, y, solver)
+def states(model, y, solver=None, init=None):
+    solution = js.smooth(model, y, solver, init=init)
     return solution.states, solution.status
 
 
@@ -81,6 +82,11 @@ JOBS = {
         "Huber loss, 4 states, N = 1e5",
         False,
         lambda: (states, moving_point(True), zeros(10**5, 2)),
+    ),
+    "nonlinear": (
+        "Range and bearing, 5 states, N = 1e5, from `init`; a linearisation",
+        False,
+        lambda: (states, RADAR.model(), zeros(10**5, 2), None, zeros(10**5, 5)),
     ),
     "batch": (
         "10,000 Bernoulli trials, N = 200",

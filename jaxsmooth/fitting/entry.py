@@ -25,6 +25,7 @@ from jaxsmooth.free.result import SearchHistory
 from jaxsmooth.free.trials import Trials
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model.description import Model
+from jaxsmooth.model.nonlinear import refuse_functions
 from jaxsmooth.smoothing import ConvergenceWarning, check_options
 from jaxsmooth.solvers.solution import Status
 
@@ -84,6 +85,8 @@ def fit(
     with jax.enable_x64(double), progress_bar(None, "fit", "step", progress) as bar:
         trials = Trials.read(model, y, observed, widened=double)
         dtype = min(trials.precision, widest)
+        if method == "em":
+            refuse_functions(trials.sample[0], 'fit with method="em"')
         parameters = Parameters.of(trials.sample[0])
         _check_free([field.name for field in parameters.fields])
         free = symmetry(parameters, trials.sample[0])

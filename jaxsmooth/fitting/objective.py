@@ -22,10 +22,13 @@ from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks
 from jaxsmooth.model.description import Model
+from jaxsmooth.model.nonlinear import without_functions
+from jaxsmooth.model.shapes import state_size
 from jaxsmooth.penalties.base import joint
 from jaxsmooth.posterior import laplace
 from jaxsmooth.posterior.constants import data_constants
 from jaxsmooth.posterior.exact import softened
+from jaxsmooth.smoothing import at_optimum
 from jaxsmooth.solvers import by_parts
 from jaxsmooth.solvers.solution import Status
 
@@ -141,7 +144,7 @@ def negative_log_evidence(
     expansion: laplace.Expansion,
     scan: Scan,
 ) -> tuple[Array, tuple[laplace.Expansion, Array]]:
-    model = build(raw)
+    model, reached = at_optimum(build(raw), data, steps, scan)
     if by_parts.saves_time(model, scan):
         evidence, status = by_parts.log_evidence(model, data)
         return -evidence, (expansion, status)
@@ -150,7 +153,7 @@ def negative_log_evidence(
     first = lax.stop_gradient(laplace.first_expansion(problem))
     expansion = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), expansion, first)
     mode = laplace.find_mode(problem, expansion, scan)
-    status = soft.status(mode.path, mode.status)
+    status = jnp.where(reached, reached, soft.status(mode.path, mode.status))
     status = jnp.where(checks.is_valid(model, data), status, int(Status.INVALID_INPUT))
     return -laplace.log_evidence(soft.model, data, problem, mode), (mode.expansion, status)
 
@@ -158,7 +161,8 @@ def negative_log_evidence(
 def first_expansion(
     values: Raw, model: Model, data: dict[str, Data], steps: Array | None
 ) -> laplace.Expansion:
-    problem = softened(with_values(model, values), data, steps).problem
+    model = with_values(model, values)
+    problem = softened(without_functions(model, state_size(model, data)), data, steps).problem
     for term in problem.others:
         if not (term.function.is_smooth or (term.function.has_bound and term.function.has_density)):
             raise ValueError(

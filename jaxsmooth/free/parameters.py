@@ -36,7 +36,7 @@ class FreeField(NamedTuple):
 
     @property
     def attribute(self) -> str:
-        return self.name.rpartition(".")[2]
+        return "params" if ".params" in self.name else self.name.rpartition(".")[2]
 
     @property
     def term(self) -> str:

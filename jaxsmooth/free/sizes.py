@@ -13,6 +13,7 @@ from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.shapes import state_size
+from jaxsmooth.nonlinear.start import along_first_path
 from jaxsmooth.penalties.base import Penalty
 
 # Counts are taken to fix their predictor no better than to a tenth of its usual change.
@@ -30,6 +31,7 @@ class Sizes:
     """
 
     def __init__(self, model: Model, series: Mapping[str, np.ndarray]) -> None:
+        model = along_first_path(model, dict(series))
         self.model, self.length = model, len(next(iter(series.values())))
         self.count = state_size(model, {name: Data(y, y) for name, y in series.items()})  # type: ignore[arg-type]
         likelihoods = model.named_likelihoods()

@@ -136,7 +136,10 @@ def _advance(
     finished = (violation == 0) & (gap <= tol) & ~shrinking
     void = jnp.isnan(poison_for(convex.status, problem.dtype))
     stuck = jnp.where(convex.converged, int(Status.STALLED), convex.status)
-    status = jnp.select([finished | void, ~gains], [convex.status, stuck], RUNNING)
+    undefined = valid & ~jnp.isfinite(noise + total(problem.drift))
+    status = jnp.select(
+        [undefined, finished | void, ~gains], [int(Status.BREAKDOWN), convex.status, stuck], RUNNING
+    )
     path = jax.tree.map(
         lambda *each: jnp.select([finished, gains], each[:2], each[2]), target, moved, path
     )

@@ -24,16 +24,18 @@ from jaxsmooth.likelihoods.base import Data, Likelihood
 from jaxsmooth.model.correlated import noise_gain
 from jaxsmooth.model.data import split_missing, working_dtype
 from jaxsmooth.model.description import Model, Normal, StartFrom
-from jaxsmooth.model.padding import Padded, resized
+from jaxsmooth.model.nonlinear import functions, linearised
+from jaxsmooth.model.padding import Padded, padded, resized, with_length
 from jaxsmooth.model.problem import stiffness
 from jaxsmooth.model.shapes import state_size
 from jaxsmooth.solvers.solution import Iterate, Solution
 
 # For each filter: its process noise beside the model's; how many deviations from a normal start's
-# mean it begins; and a flat start's variance beside that of a step.
+# mean it begins; and a flat start's variance, beside that of a step or else in the user's units.
 _INFLATIONS = (1, 1, 1, 1, 10, 10, 100, 1e3)
 _DISTANCES = (0.01, 1, 1, 1, 0.01, 1, 0.01, 0.01)
-_WIDTHS = (1e2, 1e4, 1e6, 1e8, 1e3, 1e5, 1e4, 1e2)
+_WIDTHS = (1, 1e3, 1e5, 1e8, 0.3, 1e4, 1, 1e2)
+_IN_STEPS = (False, True, True, True, False, False, False, False)
 
 # Under a robust loss, no datum moves a filter by more than this many deviations.
 _FURTHEST = 2.0
@@ -115,6 +117,20 @@ def starting_point(given: Padded, init: Solution | Container) -> Iterate:
     return Iterate(Path(states, None, None), {}, {})  # type: ignore[arg-type]
 
 
+def along_first_path(model: Model, series: dict[str, Array]) -> Model:
+    """On the host: a linear model whose matrices have about the sizes that the solve will meet."""
+    if not functions(model):
+        return model
+    given = padded(model, series)
+    return with_length(jax.device_get(tangent(given, _from_series(*given))), given.true_length)
+
+
+@compiling.jit
+def tangent(given: Padded, states: Array) -> Model:
+    """`linearised`, as a program of its own. `states` are padded."""
+    return linearised(given.model, split_missing(given.series), states, given.steps)
+
+
 @compiling.jit
 def _from_series(model: Model, series: dict[str, Array], steps: Array | None) -> Array:
     return first_path(model, split_missing(series), steps)
@@ -168,8 +184,8 @@ def _starts(model: Model, noise: Array) -> _Belief:
         mean = as_rows(initial.mean, size) + np.array(_DISTANCES, noise.dtype)[:, None] * shifts
     else:
         step = jnp.mean(linalg.diagonal(noise), axis=0)
-        step = jnp.where(step > 0, step, jnp.where(jnp.any(step > 0), jnp.max(step), 1e-4))
-        variances = np.array(_WIDTHS, noise.dtype)[:, None] * step
+        own = np.array(_IN_STEPS)[:, None] & (step > 0)
+        variances = np.array(_WIDTHS, noise.dtype)[:, None] * jnp.where(own, step, 1)
         mean, cov = 0.1 * jnp.sqrt(variances) * scatter, linalg.dense(variances)
     return _Belief(*(linalg.in_full(a, count) for a in (mean, cov)), jnp.zeros(count, noise.dtype))
 

@@ -20,10 +20,11 @@ from jaxsmooth.model import checks
 from jaxsmooth.model.data import cast, split_missing, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
-from jaxsmooth.model.nonlinear import functions, linearised
+from jaxsmooth.model.nonlinear import functions
 from jaxsmooth.model.padding import Padded, padded, resized
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.scales import is_imprecise
+from jaxsmooth.nonlinear.start import tangent
 from jaxsmooth.posterior import entry, laplace
 from jaxsmooth.posterior.constants import data_constants
 from jaxsmooth.posterior.exact import has_exact, softened
@@ -106,7 +107,7 @@ def of_series(
     solver, count = cast(without_free(solver, "solver"), dtype), check_count(draws, "draws", 2)
     if functions(given.model):
         optimum = solve_padded(given, solver, solution, scan)
-        linear = given._replace(model=_tangent(*given, resized(optimum.states, given.length)))
+        linear = given._replace(model=tangent(given, resized(optimum.states, given.length)))
         found = of_series(linear, optimum, method, draws, key, solver, scan, calibrate)
         status = jnp.where(optimum.converged, found.status, optimum.status)
         name = found.method.replace("exact", "laplace")
@@ -143,11 +144,6 @@ def of_series(
         _operators=cov and (resized(cov[0], steps), resized(cov[1], steps - 1)),
         _draws=None if paths is None else resized(paths, steps, axis=1),
     )
-
-
-@compiling.jit
-def _tangent(model: Model, series: dict[str, Array], steps: Array | None, states: Array) -> Model:
-    return linearised(model, split_missing(series), states, steps)
 
 
 @pytree

@@ -15,6 +15,7 @@ from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model import checks
 from jaxsmooth.model.description import Model
+from jaxsmooth.model.nonlinear import linearised
 from jaxsmooth.model.padding import Padded, padded, resized
 from jaxsmooth.smoothing import solve_data, solve_padded
 from jaxsmooth.solvers.options import Solver
@@ -74,7 +75,8 @@ def score_by_smooth(trial: Trial, solver: Solver | None, scan: Scan) -> tuple[Sc
 
 
 def _judged(trial: Trial, solution: Solution, held: Array | None) -> tuple[Score, Array]:
-    score = trial.criterion.score(solution, trial.model, trial.start, trial.data, held)
+    model = linearised(trial.model, trial.data, solution.states, trial.steps)
+    score = trial.criterion.score(solution, model, trial.start, trial.data, held)
     valid = held is None or checks.is_valid(trial.start, trial.data)  # no solve checks what is held
     return score, jnp.where(valid, solution.status, int(Status.INVALID_INPUT))
 
