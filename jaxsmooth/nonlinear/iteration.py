@@ -64,14 +64,14 @@ def solve(given: Given, solver: Solver | None, start: Array, scan: Scan, valid: 
 
     def one_round(carry: tuple[_Round, Array, History | None]) -> tuple[_Round, Array, History]:
         last, done, history = carry
-        now = advance(last.path, last.price, last.stride, scan=scan)
+        now = advance(last.path, last.price, last.stride, done == limit - 1, scan=scan)
         if history is not None:
             row = History(*now.progress, given.around(now.path.states).objective(now.path))
             history = jax.tree.map(lambda a, x: a.at[done].set(x), history, row)
         return now, done + 1, history  # type: ignore[return-value]
 
     begun = {"path": path, "price": 0 * tol, "stride": jnp.inf + tol}
-    first = room_for(lambda: advance(*begun.values(), scan=scan))
+    first = room_for(lambda: advance(*begun.values(), jnp.bool_(0), scan=scan))
     blank = jnp.full(solver.max_iters, jnp.nan, problem.dtype) if solver.history else None
     end, done, history = lax.while_loop(
         lambda carry: (carry[0].status == RUNNING) & (carry[1] < limit),
@@ -94,6 +94,7 @@ def _advance(
     path: Path,
     price: Array,
     last_stride: Array,
+    is_last: Array,
     scan: Scan,
 ) -> _Round:
     problem = given.around(path.states)
@@ -126,14 +127,15 @@ def _advance(
     )
 
     # A step may seem to lose by the error of the convex solve. Within `tol`, steps go on for as
-    # long as they shrink quickly: an error in the objective is the square of one in the states.
+    # long as they gain or shrink: an error in the objective is the square of one in the states.
     gap = jnp.maximum(jnp.maximum(promised, -promised / 100) - noise, 0) / yardstick
     gap = jnp.where(exact, 0, gap)
     stride = sum(
         total(method.scales[t.name].curvature * t.change(step) ** 2) for t in problem.terms
     )
-    shrinking = gains & (stride < 0.8 * last_stride) & (stride > tol**1.6 * yardstick)
-    finished = (violation == 0) & (gap <= tol) & ~shrinking
+    sharpens = gains & ((stride < 0.8 * last_stride) | (gap > 0) & (promised > 0))
+    sharpens &= (stride > tol**1.6 * yardstick) & ~is_last
+    finished = (violation == 0) & (gap <= tol) & ~sharpens
     void = jnp.isnan(poison_for(convex.status, problem.dtype))
     stuck = jnp.where(convex.converged, int(Status.STALLED), convex.status)
     undefined = valid & ~jnp.isfinite(noise + total(problem.drift))

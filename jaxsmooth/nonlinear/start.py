@@ -37,7 +37,7 @@ _DISTANCES = (0.01, 1, 1, 1, 0.01, 1, 0.01, 0.01)
 _WIDTHS = (1, 1e3, 1e5, 1e8, 0.3, 1e4, 1, 1e2)
 _IN_STEPS = (False, True, True, True, False, False, False, False)
 
-# Under a robust loss, no datum moves a filter by more than this many deviations.
+# No datum moves a filter by more than this many deviations.
 _FURTHEST = 2.0
 
 # (state, step, what an angle should be near) to a value and its Jacobian.
@@ -60,7 +60,6 @@ class _Sensor:
     matrix: Array
     offset: Array
     near: Array | None
-    is_robust: bool
 
     @classmethod
     def of(cls, likelihood: Likelihood, data: Data, states: int) -> "_Sensor":
@@ -75,7 +74,7 @@ class _Sensor:
         root += sum(each.masked(jnp.full_like(guess, 1e3)) for each in exact)
         matrix = linalg.dense(linalg.matmul(root, term.matrix))
         near = likelihood.measured(data)
-        return cls(tangent, matrix, root * (term.offset - guess), near, not term.is_quadratic)
+        return cls(tangent, matrix, root * (term.offset - guess), near)
 
     def rows(self, x: Array, step: Array) -> tuple[Array, Array]:
         """The residuals at `x` and their Jacobian."""
@@ -92,8 +91,7 @@ class _Sensor:
             reach = jnp.sum(now.cov * slope, axis=1)
             variance = 1 + jnp.maximum(jnp.sum(slope * reach), 0)
             loss = jnp.log(variance) / 2 + 2.5 * jnp.log1p(error**2 / variance / 4)
-            if self.is_robust:
-                variance *= jnp.maximum(jnp.abs(error) / jnp.sqrt(variance) / _FURTHEST, 1)
+            variance *= jnp.maximum(jnp.abs(error) / jnp.sqrt(variance) / _FURTHEST, 1)
             cov = now.cov - jnp.outer(reach, reach) / variance + _rounding(now.cov)
             return _Belief(now.mean - reach * error / variance, cov, now.loss + loss), None
 
