@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,7 @@ from jax import Array, lax
 
 from jaxsmooth.core import angles, linalg
 from jaxsmooth.core.markers import Free, PerStep, is_per_step
-from jaxsmooth.core.pytree import NumberField, Numeric, pytree, static
-
-Params = Any  # any pytree of numbers
+from jaxsmooth.core.pytree import NumberField, Numeric, Params, pytree, static
 
 
 @pytree

@@ -13,6 +13,9 @@ T = TypeVar("T")
 # A Python number, a nested list, an array, or one of them in PerStep or Free.
 Numeric = Any
 
+# A pytree of the user's own, with numbers for leaves.
+Params = Any
+
 # A "bound" may be infinite; "fraction" is [0, 1] and "open_fraction" (0, 1); "relaxation" is (0, 2).
 # The coefficients of an autoregression are "stable".
 Domain = Literal[

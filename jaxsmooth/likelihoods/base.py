@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxsmooth.core import linalg
 from jaxsmooth.core.functions import Nonlinear
 from jaxsmooth.core.markers import PerStep, as_operator, as_rows, step_shape, without_free
 from jaxsmooth.core.pytree import Numeric, is_traced, linear_map, number, pytree, with_fields
+from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Path
 from jaxsmooth.kalman.moments import variances
 from jaxsmooth.penalties.base import Penalty, Requirement
@@ -65,7 +66,7 @@ class Likelihood:
         """Whether `constant` makes the loss a negative log density."""
         return True
 
-    def mean(self, states: Any) -> Any:
+    def mean(self, states: Container) -> Array:
         """The expected data `(N, P)` at `states` `(N, K)`: the fit, in the data's units."""
         states = states if isinstance(states, Array) else np.asarray(states)
         if states.ndim != 2:

@@ -1,7 +1,6 @@
 """A likelihood from the user's own function or class."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jax import Array
 
 from jaxsmooth.core import linalg
 from jaxsmooth.core.markers import PerStep
-from jaxsmooth.core.pytree import number, pytree, static
+from jaxsmooth.core.pytree import Params, number, pytree, static
 from jaxsmooth.core.wrapping import Settings, Wrapper, taken_apart
 from jaxsmooth.likelihoods.base import Data, Likelihood
 from jaxsmooth.penalties.base import Requirement
@@ -30,7 +29,7 @@ class Custom(Likelihood):
     """
 
     loss: Callable[..., Array] = static()
-    params: Any = number("real", default=None)
+    params: Params = number("real", default=None)
     elementwise: bool = static(default=True, kw_only=True)
     own_shapes = ("params",)
     has_mean = has_density = False
@@ -67,7 +66,7 @@ class Custom(Likelihood):
 class UserLikelihood(Wrapper, Likelihood):
     """A user's object whose `loss(eta, y)` is the negative log density of one entry."""
 
-    numbers: Any
+    numbers: Params
     kind: type | None = static()
     settings: Settings = static()
 
@@ -109,7 +108,7 @@ def _filled(data: Data, observed: Array) -> Array:
 
 class _UserLoss(Smooth):
     values: Array
-    params: Any
+    params: Params
     loss: Callable[..., Array]
 
     def _one(self, eta: Array, y: Array) -> Array:
@@ -137,7 +136,7 @@ class _UserLoss(Smooth):
 @pytree
 class _EntryLoss(_UserLoss):
     values: Array
-    params: Any
+    params: Params
     loss: Callable[..., Array] = static()
 
     def losses(self, r: Array) -> Array:
@@ -147,7 +146,7 @@ class _EntryLoss(_UserLoss):
 @pytree
 class _StepLoss(_UserLoss, SmoothSteps):
     values: Array
-    params: Any
+    params: Params
     loss: Callable[..., Array] = static()
 
     def losses(self, r: Array) -> Array:

@@ -8,7 +8,7 @@ order, so the solvers' own rule differentiates it.
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,9 @@ class Given(NamedTuple):
         return lower(linearised(model, data, visible, steps), data, steps)
 
 
+_Arguments = tuple[Given, Point, tuple[Array, ...], Array]
+
+
 @pytree
 class _Curved(Problem):
     """With the added term, whose S is `curvature` and x* is `centre`."""
@@ -76,7 +79,7 @@ def with_derivatives(
     return point
 
 
-def _jvp(scan: Scan, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
+def _jvp(scan: Scan, primals: _Arguments, tangents: _Arguments) -> tuple[Point, Point]:
     given, _, rho, tol = primals
     point = with_derivatives(scan, *primals)
     centre, curvature = point.path.states, _curvature(given, point, rho, scan)

@@ -1,11 +1,9 @@
 """Lets any object with `value` and `prox` stand where a penalty is expected."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth.core.pytree import Numeric, pytree, static
+from jaxsmooth.core.pytree import Numeric, Params, pytree, static
 from jaxsmooth.core.wrapping import Settings, Wrapper, taken_apart
 from jaxsmooth.penalties.base import Coupling, Penalty
 
@@ -14,7 +12,7 @@ from jaxsmooth.penalties.base import Coupling, Penalty
 class UserPenalty(Wrapper, Penalty):
     """A user's penalty. Each further member of `Penalty` that it supplies opens more to it."""
 
-    numbers: Any
+    numbers: Params
     kind: type | None = static()
     settings: Settings = static()
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxsmooth.core.devices import beside, numpy_for
 from jaxsmooth.core.functions import Nonlinear
 from jaxsmooth.core.markers import as_rows, step_shape, without_free
 from jaxsmooth.core.pytree import Numeric, is_traced
+from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Scan
 from jaxsmooth.kalman.scans import recurrence
 from jaxsmooth.likelihoods.base import Data
@@ -33,13 +33,13 @@ from jaxsmooth.smoothing import check_options
 
 def simulate(
     model: Model,
-    key: Any,
+    key: Array | int,
     steps: int | None = None,
     *,
-    states: Any = None,
+    states: Container = None,
     bins: int = 1,
     scan: Scan = "auto",
-) -> tuple[Array, Any]:
+) -> tuple[Array, Container]:
     """Draw states and data from `model`. It works under `jit` and `vmap`.
 
     Innovations and residuals have the density ∝ exp(−penalty), so `L1` gives Laplace noise. A flat
@@ -88,7 +88,7 @@ def simulate(
     return jax.tree.map(lambda a: resized(a, steps), result)
 
 
-def as_given(model: Model, by_name: dict[str, Array]) -> Any:
+def as_given(model: Model, by_name: dict[str, Array]) -> Container:
     """Arrays by the names of the likelihoods, as the user's `y`: a single channel has no axis."""
     ordered = (by_name[name] for name in model.named_likelihoods())
     arrays = [a[..., 0] if a.shape[-1] == 1 else a for a in ordered]
@@ -131,7 +131,7 @@ def _simulate(
     length: int,
     bins: int,
     scan: Scan,
-) -> tuple[tuple[Array, Any], Array]:
+) -> tuple[tuple[Array, Container], Array]:
     """Rows from `steps` on are padding. JAX's draws for a row do not depend on how many follow."""
     blank, likelihoods = _blank(model, states, length, bins), model.named_likelihoods()
     data = split_missing({name: jnp.full(y.shape, jnp.nan, y.dtype) for name, y in blank.items()})
