@@ -96,6 +96,7 @@ def solve_padded(
 ) -> Solution:
     """`smooth` with no report. Whatever calls it with the same model shares one compilation."""
     steps = given.true_length
+    start: Iterate | None
     if functions(given.model):
         start = starting_point(given, init)
     else:

@@ -41,10 +41,10 @@ def number(domain: Domain, *, default: Any = dataclasses.MISSING, kw_only: bool 
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"domain": domain})
 
 
-def linear_map(*, kw_only: bool = False) -> Any:
-    """A real matrix, by default the identity, for which a `Nonlinear` may stand."""
+def linear_map(*, default: float, kw_only: bool = False) -> Any:
+    """A real matrix, for which a `Nonlinear` may stand."""
     metadata = {"domain": "real", "function": True}
-    return dataclasses.field(default=1.0, kw_only=kw_only, metadata=metadata)
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
 
 
 def by_key() -> Any:

@@ -43,7 +43,7 @@ class Likelihood:
     Nothing outside a class knows more of it than this protocol. Only `terms` is required.
     """
 
-    matrix: Numeric = linear_map(kw_only=True)
+    matrix: Numeric = linear_map(default=1.0, kw_only=True)
     offset: Numeric = number("real", default=0.0, kw_only=True)
 
     # The fields that are not a scalar or one value for each channel; see `check_shapes`.
@@ -66,7 +66,7 @@ class Likelihood:
         """Whether `constant` makes the loss a negative log density."""
         return True
 
-    def mean(self, states: Container) -> Array:
+    def mean(self, states: Container) -> Container:
         """The expected data `(N, P)` at `states` `(N, K)`: the fit, in the data's units."""
         states = states if isinstance(states, Array) else np.asarray(states)
         if states.ndim != 2:

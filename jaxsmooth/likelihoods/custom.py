@@ -77,10 +77,11 @@ class UserLikelihood(Wrapper, Likelihood):
         return self.supplies("inverse_link")
 
     def inverse_link(self, eta: Array) -> Array:
-        return (self.unwrap() if self.has_mean else super()).inverse_link(eta)
+        return self.unwrap().inverse_link(eta) if self.has_mean else super().inverse_link(eta)
 
     def sample(self, key: Array, eta: Array) -> Array:
-        return (self.unwrap() if self.supplies("sample") else super()).sample(key, eta)
+        draw = self.unwrap().sample if self.supplies("sample") else super().sample
+        return draw(key, eta)
 
     def terms(self, data: Data, states: int, name: str) -> tuple[Term, ...]:
         bare = UserLikelihood(self.numbers, self.kind, self.settings)

@@ -51,7 +51,7 @@ class Dynamics:
         initial: `None` for a flat prior on x₀, or `Normal`, or `StartFrom`.
     """
 
-    transition: Numeric = linear_map()
+    transition: Numeric = linear_map(default=1.0)
     drift: Numeric = number("real", default=0.0)
     noise_cov: Numeric = number("covariance", default=None)
     noise_gain: Numeric = number("real", default=None)

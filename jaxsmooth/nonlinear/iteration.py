@@ -66,7 +66,8 @@ def solve(given: Given, solver: Solver | None, start: Array, scan: Scan, valid: 
         last, done, history = carry
         now = advance(last.path, last.price, last.stride, done == limit - 1, scan=scan)
         if history is not None:
-            row = History(*now.progress, given.around(now.path.states).objective(now.path))
+            objective = given.around(now.path.states).objective(now.path)
+            row = History._make((*now.progress, objective))
             history = jax.tree.map(lambda a, x: a.at[done].set(x), history, row)
         return now, done + 1, history  # type: ignore[return-value]
 

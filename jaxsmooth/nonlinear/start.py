@@ -115,7 +115,7 @@ def starting_point(given: Padded, init: Solution | Container) -> Iterate:
     return Iterate(Path(states, None, None), {}, {})  # type: ignore[arg-type]
 
 
-def along_first_path(model: Model, series: dict[str, Array]) -> Model:
+def along_first_path(model: Model, series: dict[str, Container]) -> Model:
     """On the host: a linear model whose matrices have about the sizes that the solve will meet."""
     if not functions(model):
         return model
@@ -165,7 +165,7 @@ def first_path(model: Model, data: dict[str, Data], steps: Array | None) -> Arra
         path, losses = lax.scan(advance, start, jnp.arange(length))[1]
         return path, losses[-1 if steps is None else steps - 1]
 
-    paths, losses = jax.vmap(run)(_starts(model, noise), np.array(_INFLATIONS, noise.dtype))
+    paths, losses = jax.vmap(run)(_starts(model, noise), jnp.array(_INFLATIONS, noise.dtype))
     return paths[jnp.argmin(jnp.nan_to_num(losses, nan=jnp.inf))]
 
 
@@ -178,14 +178,15 @@ def _starts(model: Model, noise: Array) -> _Belief:
         mean, cov = as_rows(initial.state, size), 0 * noise[:1]
     elif isinstance(initial, Normal):
         cov = linalg.dense(as_operator(initial.cov, size))
-        shifts = linalg.apply(linalg.cholesky(cov), scatter)
+        shifts = linalg.apply(linalg.cholesky(cov), jnp.asarray(scatter))
         mean = as_rows(initial.mean, size) + np.array(_DISTANCES, noise.dtype)[:, None] * shifts
     else:
         step = jnp.mean(linalg.diagonal(noise), axis=0)
         own = np.array(_IN_STEPS)[:, None] & (step > 0)
         variances = np.array(_WIDTHS, noise.dtype)[:, None] * jnp.where(own, step, 1)
         mean, cov = 0.1 * jnp.sqrt(variances) * scatter, linalg.dense(variances)
-    return _Belief(*(linalg.in_full(a, count) for a in (mean, cov)), jnp.zeros(count, noise.dtype))
+    mean, cov = (linalg.in_full(a, count) for a in (mean, cov))
+    return _Belief(mean, cov, jnp.zeros(count, noise.dtype))
 
 
 def _process_noise(model: Model, states: int) -> Array:

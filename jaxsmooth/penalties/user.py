@@ -40,8 +40,9 @@ class UserPenalty(Wrapper, Penalty):
         return self._like(r, "losses", r)
 
     def log_normaliser(self, present: Array) -> Array:
-        own = self.unwrap() if self.supplies("log_normaliser") else super()
-        return jnp.asarray(own.log_normaliser(present), present.dtype)
+        if not self.supplies("log_normaliser"):
+            return super().log_normaliser(present)
+        return jnp.asarray(self.unwrap().log_normaliser(present), present.dtype)
 
     def sample(self, key: Array, present: Array) -> Array:
         if not self.supplies("sample"):

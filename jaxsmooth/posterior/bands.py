@@ -108,10 +108,10 @@ def of_series(
     if functions(given.model):
         optimum = solve_padded(given, solver, solution, scan)
         linear = given._replace(model=tangent(given, resized(optimum.states, given.length)))
-        found = of_series(linear, optimum, method, draws, key, solver, scan, calibrate)
-        status = jnp.where(optimum.converged, found.status, optimum.status)
-        name = found.method.replace("exact", "laplace")
-        return dataclasses.replace(found, states=optimum.states, status=status, method=name)
+        bands = of_series(linear, optimum, method, draws, key, solver, scan, calibrate)
+        status = jnp.where(optimum.converged, bands.status, optimum.status)
+        name = bands.method.replace("exact", "laplace")
+        return dataclasses.replace(bands, states=optimum.states, status=status, method=name)
     model, kind = given.model, _kind.eval_shape(*given)
     if kind.rough and method == "laplace":
         raise ValueError(

@@ -81,7 +81,7 @@ def simulate(
     pads = _can_pad(model) and not compiling.is_tracing((model, key, states))
     length = common_length(steps, size) if pads else steps
     given = None if states is None else beside(resized(states, length), origin)
-    real = np.int32(steps) if pads else None
+    real: Container = np.int32(steps) if pads else None
     result, valid = _simulate(with_length(model, length), key, given, real, length, bins, scan)
     if not is_traced(valid) and not valid:
         checks.check_values(model, blank)
@@ -103,7 +103,7 @@ def _can_pad(model: Model) -> bool:
     return can_pad(model) and all(penalty.coupling in ("none", "state") for penalty in noises)
 
 
-def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[str, np.ndarray]:
+def _blank(model: Model, states: Array | None, steps: int, bins: int) -> dict[str, Container]:
     """Data of the right shapes, all missing."""
     guess = max(shapes.channel_shapes(model), key=lambda shape: shape[:1], default=())[:1] or (1,)
     stated = shapes.stated_sizes(model, dict.fromkeys(model.named_likelihoods(), (steps, *guess)))
