@@ -15,6 +15,7 @@ from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.description import Model, Normal, StartFrom, StatePrior
 from jaxsmooth.model.nonlinear import refuse_functions
 from jaxsmooth.model.problem import Problem
+from jaxsmooth.model.scales import faint_weight
 from jaxsmooth.model.shapes import state_size
 from jaxsmooth.penalties import Quadratic
 from jaxsmooth.penalties.base import Penalty
@@ -46,7 +47,7 @@ def lower(model: Model, data: dict[str, Data], steps: Array | None = None) -> Pr
             problem = _with_differences(problem, prior, name)
     problem = problem if steps is None else _cut(problem, steps)
     regression = any(is_per_step(each.matrix) for each in model.named_likelihoods().values())
-    return dataclasses.replace(problem, settles=not regression)
+    return dataclasses.replace(problem, settles=not regression, faint=faint_weight(problem))
 
 
 def _cut(problem: Problem, steps: Array) -> Problem:

@@ -19,7 +19,8 @@ class Problem:
 
     `drift` is `(N, K)`, and its row 0 holds the mean of x₀. The user's states are the first
     `visible` components; any others serve priors on differences. Unless the problem `settles`, its
-    weights are known to change at every step.
+    weights are known to change at every step. An innovation with no weight at all gets the `faint`
+    one, `(1, M)`, since the parallel scan and the padding need a weight to invert.
     """
 
     chain: Chain
@@ -27,6 +28,7 @@ class Problem:
     terms: tuple[Term, ...]
     visible: int = static()
     settles: bool = static(default=True)
+    faint: Array | None = None
 
     @property
     def length(self) -> int:
@@ -72,7 +74,10 @@ class Problem:
             stays_diagonal = term.columns is not None and linalg.is_diagonal(masked)
             spread = linalg.apply_transposed if stays_diagonal else linalg.congruence
             totals[term.on].append(spread(term.matrix, masked))
-        return Weights(*(linalg.add(*totals[name][1:] or totals[name]) for name in Weights._fields))
+        states, noises = (linalg.add(*totals[name][1:] or totals[name]) for name in Weights._fields)
+        if self.faint is not None:
+            noises = linalg.add(noises, jnp.where(linalg.diagonal(noises) == 0, self.faint, 0))
+        return Weights(states, noises)
 
     def forces(
         self, terms: Sequence[Term], pulls: Iterable[Array], base: Path | None = None

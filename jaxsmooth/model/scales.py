@@ -79,6 +79,18 @@ def term_scales(problem: Problem) -> dict[str, Scale]:
     }
 
 
+def faint_weight(problem: Problem) -> Array | None:
+    """A weight on the innovations that is negligible beside the data's. `None` if they have one."""
+    if any(term.on == "innovations" and term.columns is None for term in problem.others):
+        return None
+    chain, terms = lax.stop_gradient((problem.chain, problem.terms))
+    squares = (chain.mean(term.matrix**2) for term in terms if term.is_data)
+    seen = sum(a if linalg.is_diagonal(a) else jnp.sum(a, axis=1) for a in squares)
+    seen = _spread_to_unobserved(seen + jnp.zeros_like(problem.drift[:1]), chain)
+    ambient = linalg.apply_transposed(chain.mean(chain.noise_gain**2), seen)
+    return jnp.finfo(problem.dtype).eps ** 0.6 * jnp.where(ambient > 0, ambient, 1)
+
+
 def tamed(term: Term, values: Array, present: Array, least: Array | None = None) -> Array:
     """Under a robust loss, `values` cut off far above their usual size.
 

@@ -44,12 +44,21 @@ class _Variables(NamedTuple):
     copy: Array
 
 
+class _Origin(NamedTuple):
+    """The path from which the smoother measures its answer, and the forces and drift left there."""
+
+    path: Path | None
+    forces: Path
+    drift: Array
+
+
 class State(NamedTuple):
     path: Path
     splits: tuple[Split, ...]
     rho: tuple[Array, ...]
     marks: tuple[rho_rules.Mark, ...]
     next_adaptation: Array
+    origin: _Origin | None
 
 
 @dataclasses.dataclass
@@ -69,14 +78,14 @@ class ADMMMethod(ScaledMethod):
         self.relaxation = default if options.relaxation is None else options.relaxation
         if options.gradient == "unrolled":
             self.terms = tuple(_with_full_parameters(t, self.problem.length) for t in self.terms)
-        _, self.quadratic_forces = self.problem.least_squares()
+        self.zero = _Origin(None, self.problem.least_squares()[1], self.problem.drift)
+        # In float32, a level far above the noise would leave the forces with no digits.
+        self.recentres = self.problem.dtype != jnp.float64 and options.gradient != "unrolled"
 
     def step(self, factor: Factor, state: State) -> State:
         each = list(zip(self.terms, state.splits, state.rho, strict=True))
         # Consensus update (15): smooth towards each term's target.
-        pulls = (rho * (split.target - term.offset) for term, split, rho in each)
-        forces = self.problem.forces(self.terms, pulls, self.quadratic_forces)
-        path = kalman.minimiser(factor, forces, self.problem.drift)
+        path = self._smoothed(factor, state)
         splits = []
         for term, (target, copy), rho in each:
             # The multiplier is now ρ(a − target). Measurement (12) or system (14) update:
@@ -84,6 +93,23 @@ class ADMMMethod(ScaledMethod):
             copy = term.prox(2 * argument - target, 1 / rho, copy)
             splits.append(Split(target + self.relaxation * (copy - argument), copy))
         return state._replace(path=path, splits=tuple(splits))
+
+    def _smoothed(self, factor: Factor, state: State) -> Path:
+        origin, forces, drift = state.origin or self.zero
+        there = (term.offset if origin is None else term.argument(origin) for term in self.terms)
+        each = zip(state.rho, state.splits, there, strict=True)
+        pulls = (rho * (split.target - argument) for rho, split, argument in each)
+        path = kalman.minimiser(factor, self.problem.forces(self.terms, pulls, forces), drift)
+        return path if origin is None else jax.tree.map(jnp.add, origin, path)
+
+    def _recentred(self, state: State, factor: Factor) -> tuple[State, Factor]:
+        if not self.recentres:
+            return state, factor
+        problem, path = self.problem, state.path
+        gradient = problem.gradient(path, [jnp.zeros_like(term.offset) for term in self.terms])
+        drift = problem.drift - problem.chain.implied_drift(path)
+        origin = _Origin(path, jax.tree.map(jnp.negative, gradient), drift)
+        return state._replace(origin=origin), factor.for_drift(drift)
 
     def _unpacked(self, state: State) -> list[_Variables]:
         """Each term's a, λ and z after a step."""
@@ -119,7 +145,8 @@ class ADMMMethod(ScaledMethod):
             rhos.append(rho)
             marks += [_mark(_Variables(argument, dual, copy), rho)] * self.adaptive
         path = self.problem.chain.zeros()
-        return State(path, tuple(splits), tuple(rhos), tuple(marks), jnp.int32(self.stride))
+        origin = self.zero._replace(path=path) if self.recentres else None
+        return State(path, tuple(splits), tuple(rhos), tuple(marks), jnp.int32(self.stride), origin)
 
     def kept(self, state: State) -> Factor | None:
         """Room for the factor, so that it is traced only in `prepare`; or with a fixed ρ, nothing."""
@@ -130,7 +157,7 @@ class ADMMMethod(ScaledMethod):
 
     def prepare(self, state: State, kept: Factor | None, done: Array) -> tuple[State, Factor]:
         if kept is None:
-            return state, self.only_factor
+            return self._recentred(state, self.only_factor)
         marks, due = self._marks(state), done >= state.next_adaptation
 
         def renew(both: tuple[State, Factor]) -> tuple[State, Factor]:
@@ -139,7 +166,7 @@ class ADMMMethod(ScaledMethod):
 
         state, factor = xla.when(due | (done == 0), renew, (state, kept))
         marks = jax.tree.map(functools.partial(jnp.where, done > 0), marks, state.marks)
-        return state._replace(marks=marks), factor
+        return self._recentred(state._replace(marks=marks), factor)
 
     def adapt(self, state: State, done: Array) -> State:
         if not self.adaptive:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsmooth.core import xla
 from jaxsmooth.core.pytree import room_for
 from jaxsmooth.kalman import Path
 from jaxsmooth.model.problem import Problem
@@ -63,7 +64,7 @@ def _fence(term: Term) -> tuple[Array, Array] | None:
     if not term.is_data or corner is None:
         return None
     present = term.masked(jnp.ones_like(term.offset)) > 0
-    ordered = jnp.sort(jnp.where(present, term.offset, jnp.inf), axis=0, stable=False)
+    ordered = xla.sort(jnp.where(present, term.offset, jnp.inf))
     last = jnp.maximum(jnp.sum(present, axis=0, keepdims=True) - 1, 0)
     low, middle, high = (jnp.take_along_axis(ordered, last * k // 4, axis=0) for k in (1, 2, 3))
     # With nearly half of the data wild on one side, the other quartile still tells the spread.
