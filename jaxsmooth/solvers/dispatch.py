@@ -125,7 +125,7 @@ def _iterative(
 
     if unrolled:
         outcome = _attempt(scan, stop, problem, solver, init, tol, valid)
-        return outcome, _prox_inputs(problem, outcome.iterate)
+        return outcome, implicit.prox_inputs(problem, outcome.iterate)
 
     def run(
         problem: Problem, solver: Solver, init: Iterate | None, tol: Array, valid: Array
@@ -137,9 +137,9 @@ def _iterative(
 
     outcome, fences = _in_lanes(run, problem, solver, init, tol, valid)
     iterate, live = outcome.iterate, outliers.inside(live, fences)
-    point = implicit.Point(iterate.path, _prox_inputs(lax.stop_gradient(live), iterate))
+    point = implicit.Point(iterate.path, implicit.prox_inputs(lax.stop_gradient(live), iterate))
     weights = tuple(iterate.rho[term.name] for term in problem.others)
-    path, inputs = implicit.with_derivatives(scan, live, point, weights, tol)
+    path, inputs = implicit.with_derivatives(scan, live, point, weights, tol, iterate)
     return outcome._replace(iterate=iterate._replace(path=path)), inputs
 
 
@@ -170,11 +170,6 @@ def _in_lanes(run: Callable[..., T], problem: Problem, *rest: Any) -> T:
         return site.lift(run, chunked if site.on_cpu else lanes.vmap)
 
     return deferred(choose, run, run, *lax.stop_gradient((problem, *rest)))
-
-
-def _prox_inputs(problem: Problem, iterate: Iterate) -> tuple[Array, ...]:
-    path, duals, rho, _ = iterate
-    return tuple(t.argument(path) + duals[t.name] / rho[t.name] for t in problem.others)
 
 
 def _run(

@@ -28,6 +28,8 @@ from jaxsmooth.model.problem import Problem, stiffness
 from jaxsmooth.model.scales import term_scales
 from jaxsmooth.penalties.smooth import step_jacobians
 from jaxsmooth.penalties.term import Term
+from jaxsmooth.solvers.sharpening import sharpened
+from jaxsmooth.solvers.solution import Iterate
 
 _MAX_ITERATIONS = 5_000
 _MAX_REFINEMENTS = 300
@@ -77,18 +79,35 @@ class _Sweep(NamedTuple):
     done: Array
 
 
+def prox_inputs(problem: Problem, iterate: Iterate) -> tuple[Array, ...]:
+    path, duals, rho, _ = iterate
+    return tuple(t.argument(path) + duals[t.name] / rho[t.name] for t in problem.others)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivatives(
-    scan: Scan, problem: Problem, point: Point, rho: tuple[Array, ...], tol: Array
+    scan: Scan,
+    problem: Problem,
+    point: Point,
+    rho: tuple[Array, ...],
+    tol: Array,
+    iterate: Iterate | None = None,
 ) -> Point:
-    """`point`, which solves `problem`, now as a differentiable function of it."""
+    """`point`, which solves `problem`, now as a differentiable function of it.
+
+    `iterate` is the solver's own form of it, from which it may be sharpened.
+    """
     return point
 
 
 def _jvp(scan: Scan, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
-    problem, _, rho, tol = primals
-    point = with_derivatives(scan, *primals)
-    fixed, inputs = lax.stop_gradient((problem, point.prox_inputs))
+    (problem, _, rho, tol, iterate), fixed = primals, lax.stop_gradient(primals[0])
+    point = given = with_derivatives(scan, *primals)
+    if iterate is not None and iterate.slacks is not None and problem.dtype != jnp.float64:
+        iterate = sharpened(fixed, scan, *lax.stop_gradient((iterate, tol)))
+        point = Point(iterate.path, prox_inputs(fixed, iterate))
+        point = jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)), point, given)
+    inputs = lax.stop_gradient(point.prox_inputs)
     scales = term_scales(fixed)
     ambient = (scales[term.name].ambient for term in fixed.others)
     parts = list(map(_linearise, fixed.others, inputs, rho, ambient))
@@ -104,7 +123,7 @@ def _jvp(scan: Scan, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     _, jacobian = jax.linearize(functools.partial(_conditions, problem, rho), (point, costates))
     inverse = functools.partial(_solve, fixed, factor, parts, rho, tol)
     result, _ = symmetric_solve(jacobian, inverse, jax.tree.map(jnp.negative, change))
-    return point, result
+    return given, result
 
 
 with_derivatives.defjvp(_jvp, symbolic_zeros=True)

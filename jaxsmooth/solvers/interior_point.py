@@ -255,9 +255,11 @@ class InteriorPointMethod(ScaledMethod):
     def prepare(self, state: State, kept: None, done: Array) -> tuple[State, Factor]:
         return state, self.factorise(state)
 
+    def curvatures(self, state: State) -> list[Array]:
+        return [part.weight(v) for part, v in zip(self.parts, state.variables, strict=True)]
+
     def factorise(self, state: State) -> Factor:
-        curvatures = (part.weight(v) for part, v in zip(self.parts, state.variables, strict=True))
-        factor = self._factorise(self.problem.weights(self.terms, curvatures))
+        factor = self._factorise(self.problem.weights(self.terms, self.curvatures(state)))
         # Barrier weights span many decades, so the well-scaled start decides this.
         return dataclasses.replace(factor, determined=state.determined)
 
