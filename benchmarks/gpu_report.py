@@ -3,17 +3,21 @@
 JAX_PLATFORMS=cpu python -m benchmarks.gpu_report [job ...]
 """
 
+import inspect
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxsmooth as js
 from benchmarks import problems
+from benchmarks.bench_first_call import NOTEBOOK, OTHERS
 from benchmarks.gpu_compiler import compile_for_gpu
 from benchmarks.harness import megabytes
 from benchmarks.nonlinear_cases import RADAR
 from jaxsmooth import likelihoods, penalties
+from jaxsmooth.core import compiling
 
 
 def zeros(*shape):
@@ -52,8 +56,18 @@ def choices():
     return js.Model(steps, likelihoods.Bernoulli())
 
 
+def held_out(log_beta, y):
+    model = js.Model(js.Dynamics(penalty=penalties.L1(jnp.exp(log_beta))), likelihoods.Gaussian())
+    return js.held_out_loss(model, y, UNROLLED)
+
+
+def filtered(model, y):
+    return js.mixed_filter(model, y).states
+
+
 TV = problems.total_variation()
 UNROLLED = js.ADMM(max_iters=100, gradient="unrolled")
+CALLS = NOTEBOOK | OTHERS
 
 # By name: what it is, whether it takes float64, and a maker of the function and its arguments.
 JOBS = {
@@ -94,25 +108,84 @@ JOBS = {
         lambda: (batch, choices(), zeros(10**4, 200)),
     ),
     "trend": ("`trend_filter`, N = 1e3, float64", True, lambda: (trend, np.zeros(10**3), 1.0)),
+    "filter": (
+        "`mixed_filter`, Gaussian, 4 states, N = 1e5",
+        False,
+        lambda: (filtered, moving_point(), zeros(10**5, 2)),
+    ),
+    "implicit": (
+        "Total variation, N = 1e5, with an implicit gradient",
+        False,
+        lambda: (gradient, TV, zeros(10**5)),
+    ),
+    "unrolled": (
+        "The same through 100 unrolled iterations; all of them",
+        False,
+        lambda: (gradient, TV, zeros(10**5), UNROLLED),
+    ),
+    "held_out": (
+        "A step of tuning by `held_out_loss`, unrolled, N = 1e4; all of it",
+        False,
+        lambda: (jax.value_and_grad(held_out), np.float32(0), zeros(10**4)),
+    ),
+}
+
+# These are driven from Python. Each is run on the CPU, to find the programs that it is made of.
+DRIVEN = {
+    "tune": "`tune` of it",
+    "fit": "`fit` of a local level",
+    "bands": "`uncertainty` of it",
+    "trend_filter": "`trend_filter`",
+    "track": "`track`",
+    "spectrogram": "`spectrogram`",
+    "learning_curve": "`learning_curve`",
+    "decompose": "`decompose`",
 }
 
 
 def compiled(name):
-    _, double, make = JOBS[name]
-    with jax.enable_x64(double):
-        return compile_for_gpu(*make())
+    if name in JOBS:
+        _, double, make = JOBS[name]
+        with jax.enable_x64(double):
+            return compile_for_gpu(*make())
+    each = [compile_recorded(*key[:4]) for key in programs_of(CALLS[DRIVEN[name]])]
+    largest = max(each, key=lambda found: found.round)
+    return largest._replace(seconds=sum(found.seconds for found in each))
+
+
+def programs_of(call):
+    compiling._programs.clear()
+    call()
+    return list(compiling._programs)
+
+
+def compile_recorded(function, structure, shapes, fixed):
+    """One of the library's programs, from the key under which it is kept."""
+    given = jax.tree.unflatten(structure, [np.zeros(*shape) for shape in shapes])
+
+    def call(given):
+        rest = iter(given)
+        named = {k: next(rest) if v is compiling.TRACED else v for k, v in fixed}
+        by_place = [named.pop(k) for k in list(named) if isinstance(k, int)]
+        return function(*by_place, **named)
+
+    names = list(inspect.signature(function).parameters)
+    widens = any(v is True and "widen" in (k, dict(enumerate(names)).get(k)) for k, v in fixed)
+    with jax.enable_x64(widens or any(dtype == np.float64 for _, dtype in shapes)):
+        return compile_for_gpu(call, given)
 
 
 def main(names):
     print(
         "| Job | Compiles in | Launches | Waits | Bytes moved | Memory |\n|---|---|---|---|---|---|"
     )
-    for name in names or JOBS:
+    for name in names or JOBS | DRIVEN:
         found = compiled(name)
+        title = JOBS[name][0] if name in JOBS else f"{name}, from Python"
         launches, waits, moved = found.round
         sizes = f"{megabytes(moved)} | {megabytes(found.memory)}"
         print(
-            f"| {JOBS[name][0]} | {found.seconds:.1f} s | {launches:,} | {waits} | {sizes} |",
+            f"| {title} | {found.seconds:.1f} s | {launches:,} | {waits} | {sizes} |",
             flush=True,
         )
 

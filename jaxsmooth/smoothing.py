@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.core.arguments import check_choice
@@ -22,6 +23,7 @@ from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
 from jaxsmooth.model.nonlinear import functions, linearised, without_functions
 from jaxsmooth.model.padding import Padded, padded, resized
+from jaxsmooth.model.scales import is_imprecise
 from jaxsmooth.model.shapes import state_size, warn_if_transposed
 from jaxsmooth.nonlinear import iteration
 from jaxsmooth.nonlinear.derivatives import Given
@@ -49,7 +51,8 @@ def smooth(
 
     It works under `jit`, `vmap` and `grad`. Called plainly, it compiles once for each structure,
     and similar lengths share that; bad input raises an error, and a solve that does not converge
-    warns. Under a transformation no value can be read, so check `Solution.status` instead.
+    warns. What float32 cannot resolve is solved again in float64. Under a transformation no value
+    can be read, so check `Solution.status` instead.
 
     Args:
         model: the dynamics, likelihood and priors.
@@ -101,7 +104,11 @@ def solve_padded(
         start = starting_point(given, init)
     else:
         start = None if init is None else init.start_for("init", steps, given.length)
-    found = _smooth(*given, solver, cast(start, working_dtype(given.series)), scan)
+    arguments = (*given, solver, cast(start, working_dtype(given.series)), scan)
+    found = _smooth(*arguments, False)
+    if not is_traced(found.status) and beyond_float32(found):
+        with jax.enable_x64(True):
+            found = _smooth(*arguments, True)
     states, innovations = (resized(a, steps) for a in (found.states, found.innovations))
     return dataclasses.replace(found, states=states, innovations=innovations)
 
@@ -144,6 +151,30 @@ def at_optimum(
     return linearised(model, data, solution.states, steps), solution.status
 
 
+def beyond_float32(solution: Solution) -> np.ndarray:
+    """Whether, or for which trials, `solve_widened` may succeed where `solve_data` has failed."""
+    status = np.asarray(solution.status)
+    failed = (status == Status.UNDETERMINED) | (status == Status.IMPRECISE)
+    return failed & (solution.objective.dtype == np.float32)
+
+
+def solve_widened(
+    model: Model,
+    data: dict[str, Data],
+    solver: Solver | None,
+    init: Iterate | None,
+    scan: Scan,
+    steps: jax.Array | None = None,
+    go_on: Callable[[jax.Array], jax.Array] | None = None,
+) -> Solution:
+    """`solve_data` with float64 arithmetic, which must be enabled, on float32 input and output."""
+    found = solve_data(*cast((model, data, solver, init), np.dtype(np.float64)), scan, steps, go_on)
+    found = cast(found, np.dtype(np.float32))
+    linear = linearised(model, data, found.states, steps) if functions(model) else model
+    coarse = found.converged & is_imprecise(lower(linear, data, steps), found._iterate.path)
+    return dataclasses.replace(found, status=jnp.where(coarse, int(Status.IMPRECISE), found.status))
+
+
 class Plan(NamedTuple):
     """What a solve would take, from shapes alone. Sizes are in bytes."""
 
@@ -176,7 +207,7 @@ def _planned(model: Model, data: dict[str, Data], steps: Any, solver: Solver | N
     return _Known(Plan(gaussian, widest, memory.footprint(problem, solver), result))
 
 
-@functools.partial(jit, static_argnames="scan")
+@functools.partial(jit, static_argnames=("scan", "widen"))
 def _smooth(
     model: Model,
     series: dict[str, Any],
@@ -184,8 +215,10 @@ def _smooth(
     solver: Solver | None,
     init: Iterate | None,
     scan: Scan,
+    widen: bool,
 ) -> Solution:
-    return solve_data(model, split_missing(series), solver, init, scan, steps)
+    solve = solve_widened if widen else solve_data
+    return solve(model, split_missing(series), solver, init, scan, steps)
 
 
 def report(

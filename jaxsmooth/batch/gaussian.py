@@ -119,7 +119,12 @@ def make_plan(
         push, response = push.at[0].set(0), linalg.add(response.at[0].set(0), first)
     steer = -matmul(factor.feedback, chain.transition)
 
+    # Nothing refines these answers, so a start with nearly collinear parts is left to what does.
     valid = checks.is_valid(model, data, solver)
+    if chain.start != "step":
+        curvature = linalg.congruence(chain.start_gain, factor.information[:1])
+        inflation = jnp.max(linalg.diagonal(curvature) * linalg.diagonal(factor.start_cov))
+        valid &= jnp.finfo(dtype).eps * inflation < 1e-4
     return Plan(
         linalg.following(in_full(transpose(closed), length)),
         from_data,

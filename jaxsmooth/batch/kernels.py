@@ -18,7 +18,7 @@ from jaxsmooth.core import compiling
 from jaxsmooth.kalman import Scan
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.description import Model
-from jaxsmooth.smoothing import solve_data
+from jaxsmooth.smoothing import solve_data, solve_widened
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import RUNNING, Iterate, Solution, Status
 
@@ -34,7 +34,7 @@ def _mean_over_trials(x: Array) -> Array:
 _mean_over_trials.def_vmap(lambda size, mapped, x: (jnp.mean(x, axis=0), False))
 
 
-@functools.partial(compiling.jit, static_argnames=("scan", "mesh"), repeats=8)
+@functools.partial(compiling.jit, static_argnames=("scan", "mesh", "widen"), repeats=8)
 def any_model(
     model: Model,
     data: dict[str, Data],
@@ -44,17 +44,17 @@ def any_model(
     *,
     scan: Scan,
     mesh: Mesh | None,
+    widen: bool = False,
 ) -> Solution:
     """Solve the trials in step. Those that would keep the others waiting come back `INTERRUPTED`."""
     alone = trial_count(data) == (1 if mesh is None else mesh.size)
+    solve = solve_widened if widen else solve_data
 
     def go_on(done: Array) -> Array:
         return done <= _PATIENCE * _mean_over_trials(done.astype(jnp.float32))
 
     def one(model: Model, data: Any, steps: Any, solver: Any, init: Iterate | None) -> Solution:
-        solution = slim(
-            solve_data(model, data, solver, init, scan, steps, None if alone else go_on)
-        )
+        solution = slim(solve(model, data, solver, init, scan, steps, None if alone else go_on))
         status = jnp.where(solution.status == RUNNING, int(Status.INTERRUPTED), solution.status)
         return dataclasses.replace(solution, status=status)
 

@@ -127,12 +127,12 @@ class BatchSolution(Sequence[Solution]):
         if len(widths := {a.shape[2] for a in arrays}) > 1:
             raise ValueError(f"The trials' {name} have widths {widths}; use result[i].{name}.")
         shape = (len(self), int(self.lengths.max(initial=0)), max(widths, default=0))
-        if [a.shape for a in arrays] == [shape] and np.all(self.lengths == shape[1]):
-            return arrays[0]
+        if [len(a) for a in arrays] == [len(self)] and np.all(self.lengths == shape[1]):
+            return arrays[0][:, : shape[1]]
         result = np.full(shape, np.nan, np.result_type(np.nan, *arrays))
         for array, (trials, rows) in zip(arrays, self._members(), strict=True):
-            for trial, row, length in zip(trials, rows, self.lengths[trials], strict=True):
-                result[trial, :length] = array[row, :length]
+            for length in np.unique(lengths := self.lengths[trials]):
+                result[trials[lengths == length], :length] = array[rows[lengths == length], :length]
         return result
 
 

@@ -20,7 +20,7 @@ from jaxsmooth.core import compiling, devices
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model.data import cast
 from jaxsmooth.model.padding import resized
-from jaxsmooth.smoothing import Plan, plan
+from jaxsmooth.smoothing import Plan, beyond_float32, plan
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Solution, Status
 
@@ -79,11 +79,19 @@ class Scheduler:
             own = map_stacked(lambda a: a[rows], (group.model, group.data, group.steps))
             return *own, solver, self._starts(group, rows, dtype)
 
-        kernel = functools.partial(kernels.any_model, scan=self.scan, mesh=self.mesh)
-        chunk, workers = self._layout(size.footprint.total, len(rows), 1)
-        run = self._prepare(kernel, arguments, np.asarray, group, chunk, workers)
-        while len(rows):  # slow trials are set aside, and later solved in each other's company
-            rows = run(rows)
+        def settle(rows: np.ndarray, widen: bool) -> None:
+            options = {"scan": self.scan, "mesh": self.mesh, "widen": widen}
+            kernel = functools.partial(kernels.any_model, **options)
+            chunk, workers = self._layout((1 + widen) * size.footprint.total, len(rows), 1)
+            run = self._prepare(kernel, arguments, np.asarray, group, chunk, workers)
+            while len(rows):  # slow trials are set aside, and later solved in each other's company
+                rows = run(rows)
+
+        settle(rows, False)
+        if len(rows := np.flatnonzero(beyond_float32(self.parts[-1].solutions))):
+            self.finished(-len(rows))
+            with jax.enable_x64(True):
+                settle(rows, True)
 
     def _shared_gaussian(
         self, group: Group, rows: np.ndarray, solver: Solver | None, size: Plan

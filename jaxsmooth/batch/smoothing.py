@@ -109,10 +109,10 @@ def smooth_batch(
                     lengths.add(group.length)
                     if len(rows):
                         alike = count if count and reading.is_stack(ys) else len(rows)
+                        before = len(parts)
                         scheduler.solve(group, rows, alike)
-                        cause = cause or _bad_value(
-                            group, parts[-1].solutions.status, solver, model
-                        )
+                        for part in parts[before:]:
+                            cause = cause or _bad_value(group, part.solutions.status, solver, model)
         except KeyboardInterrupt:
             if not any_solved():
                 raise

@@ -136,15 +136,19 @@ def _common(stack: np.ndarray) -> Any:
 
 
 def _data(parts: Sequence[np.ndarray], length: int) -> Data:
+    """Trials that have one length and no gap share their mask, and take at most one copy."""
+    steps, channels = parts[0].shape[1:]
+    whole = all(part.shape[1] == steps and not np.isnan(part.min()) for part in parts)
     values = parts[0]
-    if len(parts) > 1 or values.shape[1] < length:
-        values = np.full((sum(map(len, parts)), length, values.shape[2]), np.nan, values.dtype)
+    if len(parts) > 1 or steps < length:
+        values = np.empty((sum(map(len, parts)), length, channels), values.dtype)
         for part, end in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
             values[end - len(part) : end, : part.shape[1]] = part
+            values[end - len(part) : end, part.shape[1] :] = 0 if whole else np.nan
     stacked: Any
     observed: Any
-    if not np.isnan(values.min()):
-        stacked, observed = Stacked(values), np.ones(values.shape[1:], bool)
+    if whole:
+        stacked, observed = Stacked(values), np.tile(np.arange(length)[:, None] < steps, channels)
     else:
         missing = np.isnan(values)
         stacked, observed = Stacked(np.where(missing, 0, values)), _common(~missing)

@@ -26,6 +26,9 @@ MOST_PROGRAMS = 64
 # By the entries of a program's largest array: up to these, the optimiser's effort is 0, then 1.
 EFFORTS = (2**13, 2**16)
 
+# In the key of a program, the place of an argument that is not static.
+TRACED = object()
+
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
@@ -53,7 +56,7 @@ def jit(
             return use(nested)(*args, **kwargs)
         device = device_of(leaves)
         shapes = tuple((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
-        fixed = tuple((k, v if k in static else None) for k, v in given.items())
+        fixed = tuple((k, v if k in static else TRACED) for k, v in given.items())
         key = (function, structure, shapes, fixed, device)
         with contextlib.ExitStack() as stack:
             if device != default_device():

@@ -31,6 +31,11 @@ def information(chain: Chain, weights: Weights, stiff: bool) -> Array:
     return _scan(_join, chain, _noise(chain, weights), linalg.dense(weights.states))
 
 
+def predicted_covariances(transition: Array, weight: Array, noise: Array) -> Array:
+    """Pₙ = Qₙ + Aₙ(I + Pₙ₋₁Jₙ)⁻¹Pₙ₋₁Aₙᵀ from P₀ = Q₀: the same spans, run forwards in time."""
+    return prefixes(_join, tuple(map(linalg.dense, (transpose(transition), weight, noise))))
+
+
 def _scan(join: Callable[[Span, Span], Span], chain: Chain, noise: Array, own: Array) -> Array:
     """Span n is the cost of xₙ, and the step that leads out of it."""
     pair = (chain.real(chain.transition), noise)

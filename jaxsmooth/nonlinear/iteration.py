@@ -18,7 +18,7 @@ from jaxsmooth.kalman import Path, Scan
 from jaxsmooth.nonlinear.derivatives import Given, with_derivatives
 from jaxsmooth.nonlinear.merit import Merit, restored, tamed
 from jaxsmooth.solvers import dispatch
-from jaxsmooth.solvers.implicit import Point
+from jaxsmooth.solvers.implicit import Point, prox_inputs
 from jaxsmooth.solvers.loop import ScaledMethod
 from jaxsmooth.solvers.options import ADMM, Solver
 from jaxsmooth.solvers.solution import (
@@ -155,7 +155,7 @@ def _solution(
 ) -> Solution:
     iterate = end.convex._iterate._replace(path=end.path)
     problem = tamed(lax.stop_gradient(given).around(end.path.states), end.path)
-    point = Point(end.path, dispatch._prox_inputs(problem, iterate))
+    point = Point(end.path, prox_inputs(problem, iterate))
     rho = tuple(iterate.rho[term.name] for term in problem.others)
     path, inputs = with_derivatives(scan, given, point, rho, tol)
 

@@ -12,11 +12,13 @@ from jaxsmooth import kalman
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.markers import PerStep, is_per_step
 from jaxsmooth.core.pytree import describe, is_traced, pytree
-from jaxsmooth.kalman import Scan, moments
+from jaxsmooth.kalman import Scan, moments, spans
+from jaxsmooth.kalman.scans import by_scan, recurrence
 from jaxsmooth.model import checks
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.padding import padded, resized
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.penalties.term import Term
 from jaxsmooth.posterior import entry, laplace
@@ -60,20 +62,23 @@ def mixed_filter(model: Model, y: Any, *, scan: Scan = "auto", observed: Any = N
     """Each state from the data up to it, for Gaussian dynamics and any mix of smooth likelihoods.
 
     Each step predicts, then finds the posterior's mode by Newton's method and its covariance from
-    the curvature there. On a Gaussian model this is the Kalman filter. The filter runs step by
-    step on every platform; `scan` concerns the smoother alone. A flat start is possible only if
-    the data of step 0 determine the first state. The arguments are as for `smooth`.
+    the curvature there. On a Gaussian model this is the Kalman filter, which `scan` can make
+    parallel in time; for any other, `scan` concerns the smoother alone. A flat start is possible
+    only if the data of step 0 determine the first state. The arguments are as for `smooth`.
     """
     model, series = ready(model, y, observed)
     check_options(None, scan)
-    result = _mixed_filter(model, series, scan)
+    given = padded(model, series)
+    result = _mixed_filter(*given, scan)
     if not is_traced(result) and result.status == int(Status.UNDETERMINED):
         raise ValueError(
             "The start is flat, and the data of step 0 alone do not determine the first state, "
             "so a causal estimate does not exist. Give Dynamics(initial=Normal(mean, cov))."
         )
     report(result.status, "mixed_filter", model, series)
-    return result
+    *whole, lagged, status = jax.tree.leaves(result)
+    shown = [resized(a, given.true_length) for a in whole]
+    return Filtered(*shown, resized(lagged, given.true_length - 1), status)  # type: ignore[call-arg]
 
 
 class _Step(NamedTuple):
@@ -88,17 +93,23 @@ class _Step(NamedTuple):
     terms: tuple[Term, ...]
 
 
+# The predicted and the filtered moments, and whether each step's mode was found.
+_Pass = tuple[tuple[Array, Array], tuple[Array, Array], Array]
+
+
 @functools.partial(compiling.jit, static_argnames="scan")
-def _mixed_filter(model: Model, series: dict[str, Any], scan: Scan) -> Filtered:
+def _mixed_filter(
+    model: Model, series: dict[str, Any], steps: Array | None, scan: Scan
+) -> Filtered:
     data = split_missing(series)
-    problem = lower(model, data)
+    problem = lower(model, data, steps)
     for term in problem.others:
         if term.on == "innovations" or not term.function.is_smooth:
             raise ValueError(
                 f"mixed_filter needs Gaussian dynamics and smooth likelihoods, but {term.name} has "
                 f"the penalty {term.function!r}. Use smooth, or FixedLagSmoother."
             )
-    (predicted, predicted_cov), (states, cov), found = _forward(problem)
+    (predicted, predicted_cov), (states, cov), found = _forward(problem, scan)
     # The filter is exact for likelihoods expanded at its own modes, so smoothing those is (13)-(16).
     points = laplace.arguments(problem, problem.chain.zeros()._replace(states=states))
     weights, forces = laplace.taylor(problem, points, convex=True)
@@ -119,8 +130,7 @@ def _mixed_filter(model: Model, series: dict[str, Any], scan: Scan) -> Filtered:
     return Filtered(*pairs, lagged, status.astype(jnp.int32))  # type: ignore[call-arg]
 
 
-def _forward(problem: Problem) -> tuple[tuple[Array, Array], tuple[Array, Array], Array]:
-    """The predicted and the filtered moments, and whether each step's mode was found."""
+def _forward(problem: Problem, scan: Scan) -> _Pass:
     chain, length = problem.chain, problem.length
     weights, forces = problem.least_squares()
     # A quadratic term of the innovations has no offset, so their mean is zero.
@@ -130,9 +140,15 @@ def _forward(problem: Problem) -> tuple[tuple[Array, Array], tuple[Array, Array]
         first = linalg.dense(linalg.matmul(chain.start_gain, linalg.transpose(chain.start_gain)))
         noise = linalg.in_full(noise, length).at[:1].set(first)
         firm = firm.at[0].set(chain.start == "normal")
-    whole = _Step(
-        chain.transition, problem.drift, noise, firm, weights.states, forces.states, problem.others
-    )
+    moves = (chain.real(chain.transition), problem.drift, noise, firm)
+    whole = _Step(*moves, weights.states, forces.states, problem.others)
+    if problem.others or length == 1:
+        return _in_turn(whole)
+    return by_scan(scan, _in_turn, _all_at_once, whole)
+
+
+def _in_turn(whole: _Step) -> _Pass:
+    length = len(whole.drift)
 
     def advance(last: tuple[Array, Array], index: Array) -> tuple[Any, Any]:
         now = _at(whole, index, length)
@@ -141,8 +157,28 @@ def _forward(problem: Problem) -> tuple[tuple[Array, Array], tuple[Array, Array]
         filtered, found = _update(now, mean, linalg.cholesky(cov))
         return filtered, jax.tree.map(lambda a: a[0], ((mean, cov), filtered, found))
 
-    zero = jnp.zeros_like(problem.drift[:1])
+    zero = jnp.zeros_like(whole.drift[:1])
     return lax.scan(advance, (zero, linalg.dense(zero)), jnp.arange(length))[1]
+
+
+def _all_at_once(whole: _Step) -> _Pass:
+    """With no loss to expand, the covariances do not depend on the means, so each is one scan."""
+    length, zero = len(whole.drift), jnp.zeros_like(whole.drift)
+    transition, weight, noise = (
+        linalg.in_full(linalg.dense(a), length)
+        for a in (whole.transition, whole.weight, whole.noise)
+    )
+    # A flat start has no covariance to scan from, so the scan begins again at step 1.
+    first = jax.tree.map(lambda a: a[:1], whole)
+    (_, cov), _ = _update(first, zero[:1], linalg.cholesky(noise[:1]))
+    noise = noise.at[1:2].add(moments.spread(transition[1:2], cov))
+    before = spans.predicted_covariances(transition.at[:2].set(0), linalg.previous(weight), noise)
+    (pushes, cov), found = _update(whole, zero, linalg.cholesky(before))
+    kept = linalg.add(linalg.identity(zero.shape[1], zero.dtype), -linalg.matmul(cov, weight))
+    pushes += linalg.apply(kept, whole.drift)
+    states = recurrence(linalg.matmul(kept, transition), pushes, "parallel")
+    predicted = linalg.apply(transition, linalg.previous(states)) + whole.drift
+    return (predicted, before), (states, cov), found
 
 
 def _at(whole: _Step, index: Array, length: int) -> _Step:

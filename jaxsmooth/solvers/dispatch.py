@@ -120,22 +120,25 @@ def _iterative(
     unrolled = isinstance(solver, ADMM) and solver.gradient == "unrolled"
     live, tol = problem, lax.stop_gradient(_tolerance(solver, problem.dtype))
     stop = loop.Stopping(int(solver.max_iters), tol, solver.history, go_on)
-    if not unrolled:
-        problem, solver = lax.stop_gradient((problem, solver))
-
+    problem, fixed = lax.stop_gradient((problem, solver))
     if unrolled:
-        outcome = _attempt(scan, stop, problem, solver, init, tol, valid)
-        return outcome, implicit.prox_inputs(problem, outcome.iterate)
+        fixed = dataclasses.replace(fixed, gradient="implicit")
 
     def run(
         problem: Problem, solver: Solver, init: Iterate | None, tol: Array, valid: Array
-    ) -> Any:
+    ) -> tuple[Outcome, outliers.Fences]:
         def attempt(problem: Problem, valid: Array) -> Outcome:
             return _attempt(scan, stop, problem, solver, init, tol, valid)
 
         return outliers.solve_fenced(attempt, problem, valid)
 
-    outcome, fences = _in_lanes(run, problem, solver, init, tol, valid)
+    if unrolled:  # the fences are found first, by a solve that takes no step if no datum is wild
+        if (wild := outliers.has_wild_data(problem)) is not None:
+            live = outliers.inside(live, _in_lanes(run, problem, fixed, init, tol, valid & wild)[1])
+        outcome = _attempt(scan, stop, live, solver, init, tol, valid)
+        return outcome, implicit.prox_inputs(live, outcome.iterate)
+
+    outcome, fences = _in_lanes(run, problem, fixed, init, tol, valid)
     iterate, live = outcome.iterate, outliers.inside(live, fences)
     point = implicit.Point(iterate.path, implicit.prox_inputs(lax.stop_gradient(live), iterate))
     weights = tuple(iterate.rho[term.name] for term in problem.others)

@@ -29,8 +29,7 @@ def solve_fenced(
     attempt: Callable[[Problem, Array], Outcome], problem: Problem, valid: Array
 ) -> tuple[Outcome, Fences]:
     """`attempt(problem, valid)` inside fences, widened until the estimate is clear of them."""
-    first = {t.name: fence for t in problem.terms if (fence := _fence(t)) is not None}
-    if not first:
+    if not (first := _fences(problem)):
         return attempt(problem, valid), first
 
     @jax.jit  # so that finding its shapes and running it share one trace
@@ -57,6 +56,19 @@ def inside(problem: Problem, fences: Fences) -> Problem:
 
     terms = tuple(moved(term) if term.name in fences else term for term in problem.terms)
     return dataclasses.replace(problem, terms=terms)
+
+
+def has_wild_data(problem: Problem) -> Array | None:
+    """Whether any datum lies past its first fence; `None` if no loss has one."""
+    if not (fences := _fences(problem)):
+        return None
+    pairs = zip(problem.terms, inside(problem, fences).terms, strict=True)
+    moves = (a.masked(a.offset - b.offset) for a, b in pairs if a.name in fences)
+    return jnp.any(jnp.stack([jnp.any(move != 0) for move in moves]))
+
+
+def _fences(problem: Problem) -> Fences:
+    return {t.name: fence for t in problem.terms if (fence := _fence(t)) is not None}
 
 
 def _fence(term: Term) -> tuple[Array, Array] | None:

@@ -49,7 +49,7 @@ _MESSAGES = {
     Status.UNDETERMINED: (
         "The states are undetermined: the start is flat, and the observed data leave some "
         "direction of the first state free, or too nearly so for this precision. "
-        "Give Dynamics(initial=Normal(mean, cov)), or observe more."
+        "Give Dynamics(initial=Normal(mean, cov)), observe more, or subtract the regressors' means."
     ),
     Status.INFEASIBLE: (
         "The constraints appear to contradict each other or the dynamics. Loosen a bound, "

@@ -8,6 +8,7 @@ from scipy import optimize, special
 import jaxsmooth as js
 from benchmarks.learning_models import coleman_model
 from jaxsmooth import likelihoods, mixed_filter, penalties, simulate
+from tests.helpers import assert_ready_for_gpu
 from tests.posterior.test_bands import gaussian_case, statsmodels_smoother
 
 
@@ -51,12 +52,31 @@ def test_mixed_filter_is_colemans():
         np.testing.assert_allclose(np.ravel(getattr(result, name)), expected, 1e-8, err_msg=name)
 
 
-def test_on_a_gaussian_model_it_is_the_kalman_filter():
+@pytest.mark.parametrize("scan", ["sequential", "parallel"])
+def test_on_a_gaussian_model_it_is_the_kalman_filter(scan):
     model, y = gaussian_case(0, flat=False)
-    result, peer = mixed_filter(model, y), statsmodels_smoother(model, y)
+    result, peer = mixed_filter(model, y, scan=scan), statsmodels_smoother(model, y)
     np.testing.assert_allclose(result.states, peer.filtered_state.T)
     np.testing.assert_allclose(result.cov, peer.filtered_state_cov.transpose(2, 0, 1))
+    np.testing.assert_allclose(result.predicted_states, peer.predicted_state.T[:-1])
     np.testing.assert_allclose(result.smoothed_states, peer.smoothed_state.T)
+
+
+@pytest.mark.long
+def test_the_parallel_filter_takes_a_flat_start_and_gives_gradients():
+    """With no noise in the level, the filter is the running mean."""
+    y = np.random.default_rng(0).normal(size=301)
+
+    def filtered(noise, y, scan):
+        model = js.Model(js.Dynamics(noise_cov=noise), likelihoods.Gaussian())
+        return mixed_filter(model, y, scan=scan).states[:, 0]
+
+    means = filtered(0.0, np.float32(y), "parallel")
+    np.testing.assert_allclose(means, y.cumsum() / np.arange(1, 302), atol=1e-5)
+    slope = jax.grad(lambda noise: filtered(noise, y, "parallel") @ y)(0.3)
+    ends = [filtered(noise, y, "sequential") @ y for noise in (0.2999, 0.3001)]
+    assert slope == pytest.approx((ends[1] - ends[0]) / 2e-4, rel=1e-5)
+    assert_ready_for_gpu(lambda y: filtered(0.3, y, "auto"), y, length=301)
 
 
 def test_a_flat_start_needs_a_first_step_that_determines_it():

@@ -78,3 +78,18 @@ def test_a_loss_with_no_fence_says_when_wild_data_defeat_it():
     model = robust(penalties.GroupL2(over="state"))
     with pytest.warns(js.ConvergenceWarning):
         js.smooth(model, np.float32(with_outliers(1e15)))
+
+
+@pytest.mark.long
+def test_unrolled_iterations_are_fenced_too():
+    def size(noise, y):
+        solver = js.ADMM(max_iters=300, gradient="unrolled")
+        states = js.smooth(robust(penalties.Huber(), noise), y, solver).states
+        return (states**2).sum(), states
+
+    def exact(noise):
+        return reference.solve(robust(penalties.Huber(), noise), with_outliers(50)).states
+
+    slope, states = jax.grad(size, has_aux=True)(np.float32(0.1), np.float32(with_outliers(1e9)))
+    np.testing.assert_allclose(states, exact(0.1), atol=0.02)
+    assert slope == pytest.approx((exact(0.1001) ** 2 - exact(0.0999) ** 2).sum() / 2e-4, rel=2e-2)
