@@ -106,7 +106,7 @@ def solve_padded(
         start = None if init is None else init.start_for("init", steps, given.length)
     arguments = (*given, solver, cast(start, working_dtype(given.series)), scan)
     found = _smooth(*arguments, False)
-    if not is_traced(found.status) and beyond_float32(found):
+    if not is_traced(found.status) and beyond_float32(found, solver):
         with jax.enable_x64(True):
             found = _smooth(*arguments, True)
     states, innovations = (resized(a, steps) for a in (found.states, found.innovations))
@@ -151,11 +151,12 @@ def at_optimum(
     return linearised(model, data, solution.states, steps), solution.status
 
 
-def beyond_float32(solution: Solution) -> np.ndarray:
+def beyond_float32(solution: Solution, solver: Solver | None) -> np.ndarray:
     """Whether, or for which trials, `solve_widened` may succeed where `solve_data` has failed."""
-    status = np.asarray(solution.status)
-    failed = (status == Status.UNDETERMINED) | (status == Status.IMPRECISE)
-    return failed & (solution.objective.dtype == np.float32)
+    final = [Status.CONVERGED, Status.INVALID_INPUT, Status.INTERRUPTED]
+    if solver is not None:  # its limit is the user's own
+        final.append(Status.MAX_ITERATIONS)
+    return ~np.isin(solution.status, final) & (solution.objective.dtype == np.float32)
 
 
 def solve_widened(

@@ -1,28 +1,43 @@
-"""Settings for every test: float64, strict shapes, and quick compilation."""
+"""Settings for every test: float64 and quick compilation, unless it is run `--as-users`."""
 
-import importlib.metadata
 import os
 import pathlib
 import sys
 
-import pytest
-
-# The problems here are small, so nearly all the time goes to compiling them.
-_flags = ["--xla_backend_optimization_level=0"]
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    _flags.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core already has a test process
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-import hypothesis  # noqa: E402
-import jax  # noqa: E402
+import hypothesis
+import jax
+import pytest
 
-jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--as-users", action="store_true", help="float32, with XLA's optimiser on")
+
+
+def pytest_configure(config):
+    if config.getoption("--as-users"):
+        return
+    # The problems here are small, so nearly all the time goes to compiling them.
+    flags = ["--xla_backend_optimization_level=0"]
+    if jax.__version_info__ < (0, 11):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _optimise_small_problems_too(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("--as-users"):
+            patch.setattr("jaxsmooth.core.compiling.EFFORTS", (0, 0))
+        yield
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Seeded random convex models. Draws of one structure differ in numbers but share a compilation."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -42,6 +43,35 @@ def random_model(structure, draw):
     """The model and data in natural units, and the same in random ones: `(natural, scaled, unit)`."""
     unit = 10 ** np.random.default_rng([structure, draw, 1]).uniform(-6, 6)
     return _build(structure, draw, 1.0), _build(structure, draw, unit), unit
+
+
+def shifted(model, y, levels):
+    """The problem moved by `levels` noise levels, less any prior that is centred on zero."""
+    dynamics, likelihood = model.dynamics, model.likelihood
+    matrix, transition = (
+        np.diag(a) if a.ndim == 1 else a for a in (likelihood.matrix, dynamics.transition)
+    )
+    # In a chain of integrators only the position moves.
+    moves = np.all(transition == np.eye(len(transition)), axis=0)
+    moves = moves + (not moves.any()) * 1.0
+    shift = moves * levels * getattr(likelihood, "cov", 1.0) ** 0.5 / np.abs(matrix @ moves).max()
+    continuous = isinstance(likelihood, likelihoods.Robust)
+    if not continuous:
+        likelihood = dataclasses.replace(likelihood, offset=likelihood.offset - matrix @ shift)
+    initial = dynamics.initial
+    if isinstance(initial, js.Normal):
+        initial = js.Normal(shift, initial.cov)
+    elif initial is not None:
+        initial = js.StartFrom(shift)
+    dynamics = dataclasses.replace(dynamics, drift=shift - transition @ shift, initial=initial)
+    priors = []
+    for prior in model.priors:
+        if isinstance(box := prior.penalty, penalties.Box):
+            bounds = (a + prior.matrix @ shift for a in (box.lower, box.upper))
+            priors.append(js.StatePrior(penalties.Box(*bounds), prior.matrix))
+        elif not levels:
+            priors.append(prior)
+    return js.Model(dynamics, likelihood, priors), y + continuous * matrix @ shift
 
 
 def _build(structure, draw, unit):

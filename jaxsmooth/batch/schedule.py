@@ -88,7 +88,7 @@ class Scheduler:
                 rows = run(rows)
 
         settle(rows, False)
-        if len(rows := np.flatnonzero(beyond_float32(self.parts[-1].solutions))):
+        if len(rows := np.flatnonzero(beyond_float32(self.parts[-1].solutions, solver))):
             self.finished(-len(rows))
             with jax.enable_x64(True):
                 settle(rows, True)
