@@ -67,7 +67,8 @@ class Scheduler:
         """Solve `rows` of `group`. The whole batch has `alike` trials of this shape to store."""
         dtype = jax.tree.leaves(group.model)[0].dtype
         solver = cast(self.solver, dtype)
-        size = plan(*member((group.model, group.data, group.steps), 0), solver)
+        model, data, steps = member((group.model, group.data, group.steps), 0)
+        size = plan(model, data, steps, solver)
         self._refuse_if_too_large(size, int(group.lengths.max()), alike)
         in_lanes = self.on_cpu and self.scan != "parallel" and len(rows) > 1
         if in_lanes and gaussian.applies(group, size, solver):
@@ -80,8 +81,9 @@ class Scheduler:
             return *own, solver, self._starts(group, rows, dtype)
 
         def settle(rows: np.ndarray, widen: bool) -> None:
-            options = {"scan": self.scan, "mesh": self.mesh, "widen": widen}
-            kernel = functools.partial(kernels.any_model, **options)
+            kernel = functools.partial(
+                kernels.any_model, scan=self.scan, mesh=self.mesh, widen=widen
+            )
             chunk, workers = self._layout((1 + widen) * size.footprint.total, len(rows), 1)
             run = self._prepare(kernel, arguments, np.asarray, group, chunk, workers)
             while len(rows):  # slow trials are set aside, and later solved in each other's company

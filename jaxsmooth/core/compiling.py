@@ -57,7 +57,7 @@ def jit(
         device = device_of(leaves)
         shapes = tuple((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
         fixed = tuple((k, v if k in static else TRACED) for k, v in given.items())
-        key = (function, structure, shapes, fixed, device)
+        key: Any = (function, structure, shapes, fixed, device)
         with contextlib.ExitStack() as stack:
             if device != default_device():
                 stack.enter_context(jax.default_device(device))

@@ -62,7 +62,7 @@ def deferred(
     leaves, results = [jnp.asarray(leaf) for leaf in leaves], []
 
     @functools.cache
-    def flat(function: Function) -> Function:
+    def flat(function: Function) -> Any:
         def call(*leaves: Any) -> list[Any]:
             outputs, result = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
             results.append(result)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import operator
 import os
 import pathlib
 from types import ModuleType
@@ -54,7 +55,9 @@ def device_of(tree: object) -> Device:
     """The device that holds the arrays of `tree`, or else the default one."""
     arrays = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a)]
     homes = (a.sharding.addressable_devices for a in sorted(arrays, key=lambda a: not a.committed))
-    return next((min(home, key=lambda d: d.id) for home in homes if home), default_device())
+    return next(
+        (min(home, key=operator.attrgetter("id")) for home in homes if home), default_device()
+    )
 
 
 def on_cpu() -> bool:

@@ -167,7 +167,7 @@ class _Lanes:
                 new = [jnp.where(flag, a, b) for a, b in zip(new, carry, strict=True)]
             return running(new), new
 
-        start = self._spread(args[fixed:], equation.invars[fixed:], carried)
+        start: Arrays = self._spread(args[fixed:], equation.invars[fixed:], carried)
         return lax.while_loop(lambda both: jnp.any(both[0]), turn, (running(start), start))[1]
 
     def _scan(
@@ -179,8 +179,8 @@ class _Lanes:
             outputs = self.run(params["jaxpr"], [*args[:fixed], *carry, *rows], wanted)
             return outputs[: end - fixed], outputs[end - fixed :]
 
-        start = self._spread(args[fixed:end], equation.invars[fixed:end], wanted)
-        last, stacked = lax.scan(turn, start, list(args[end:]), params["length"], params["reverse"])
+        start: Arrays = self._spread(args[fixed:end], equation.invars[fixed:end], wanted)
+        last, stacked = lax.scan(turn, start, args[end:], params["length"], params["reverse"])
         return [*last, *stacked]
 
     def _cond(self, equation: JaxprEqn, args: Arrays, has: list[bool], *_: int) -> Arrays:

@@ -105,7 +105,8 @@ def log1p(x: Array) -> Array:
     """log(1 + x) for x in [0, 1], as 2 artanh(x/(2 + x)). A CPU takes its own one entry at a time."""
     s = x / (2 + x)
     terms = 16 if x.dtype == jnp.float64 else 8
-    parts, power = [2 / (2 * k + 1) for k in range(terms)], s * s
+    parts: list[Any] = [2 / (2 * k + 1) for k in range(terms)]
+    power = s * s
     while len(parts) > 1:  # Estrin's scheme, whose steps do not wait for each other
         parts, power = (
             [a + b * power for a, b in zip(parts[::2], parts[1::2], strict=True)],

@@ -9,6 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jaxsmooth.core import lanes, linalg
 from jaxsmooth.core.deferred import deferred, plain_vmap
 
 Element = tuple[Array, ...]
-Join = Callable[[Element, Element], Element]
+Join = Callable[[Any, Any], Element]  # of two elements, each of as many parts as it expects
 
 # Where a join is a few scalar operations, this many of them make one kernel. Blocks of a fixed size
 # do not keep the work linear, so they serve only while launches cost more than work.

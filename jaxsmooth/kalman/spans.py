@@ -88,7 +88,8 @@ def _join_roots(later: Span, earlier: Span) -> Span:
     curvature = jnp.concatenate([squares[:, :, size:], z1], axis=1)
     # One elimination serves both, which halves its kernels.
     tall = jnp.concatenate([jnp.pad(noise, ((0, 0), (0, size), (0, 0))), curvature])
-    return end[:, :, size:], *jnp.split(_square(tall), 2)
+    noise, curvature = jnp.split(_square(tall), 2)
+    return end[:, :, size:], noise, curvature
 
 
 def _square(tall: Array) -> Array:
@@ -120,8 +121,8 @@ def _reflect(table: Array, maps: Array, count: int) -> tuple[Pair, Pair]:
         return (table, maps), (split[:, 0], response[:, :, 0])
 
     if count > linalg.SMALL:
-        rest, rows = lax.scan(step, (table, maps), length=count)
-        return rest, jax.tree.map(lambda a: a.swapaxes(0, 1), rows)
+        rest, stacked = lax.scan(step, (table, maps), length=count)
+        return rest, jax.tree.map(lambda a: a.swapaxes(0, 1), stacked)
     rest, each = (table, maps), []
     for _ in range(count):  # written out, so that no loop stands inside the scan's own
         rest, row = step(rest, None)

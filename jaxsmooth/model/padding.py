@@ -3,7 +3,7 @@
 Traced code takes the padded data and `steps`, the true length; `lower` leaves the rest out.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -28,7 +28,7 @@ class Padded(NamedTuple):
 
     model: Model
     series: dict[str, Any]
-    steps: np.ndarray | None
+    steps: jax.Array | None
 
     @property
     def length(self) -> int:
@@ -68,7 +68,7 @@ def padded(model: Model, series: dict[str, Any], ahead: int = 0) -> Padded:
     shapes: Any = {n: np.broadcast_to(0.0, (len(y) + ahead, y.shape[1])) for n, y in series.items()}
     common = common_length(length, state_size(model, {n: Data(y, y) for n, y in shapes.items()}))
     series = {name: resized(y, common, np.nan) for name, y in series.items()}
-    return Padded(with_length(model, common), series, np.asarray(length, np.int32))
+    return Padded(with_length(model, common), series, cast(jax.Array, np.asarray(length, np.int32)))
 
 
 def with_length(model: T, length: int) -> T:

@@ -121,7 +121,7 @@ def _iterative(
     live, tol = problem, lax.stop_gradient(_tolerance(solver, problem.dtype))
     stop = loop.Stopping(int(solver.max_iters), tol, solver.history, go_on)
     problem, fixed = lax.stop_gradient((problem, solver))
-    if unrolled:
+    if isinstance(fixed, ADMM):
         fixed = dataclasses.replace(fixed, gradient="implicit")
 
     def run(

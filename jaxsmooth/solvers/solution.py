@@ -127,7 +127,7 @@ class Iterate(NamedTuple):
         def resize(tree: Any, fill: float | None = None) -> Any:
             return jax.tree.map(lambda a: resized(a, length, fill) if len(a) == own else a, tree)
 
-        path = Path(*resize(path[:2], 0), path.start)
+        path = Path(resize(path.states, 0), resize(path.innovations, 0), path.start)
         rho = {name: a if len(a) == 1 else resized(a, length) for name, a in rho.items()}
         return Iterate(path, resize(duals, 0), rho, resize(slacks))
 
