@@ -23,7 +23,8 @@ from jaxsmooth.posterior.one_step import OneStepErrors, one_step_errors
 from jaxsmooth.posterior.simulation import simulate
 from jaxsmooth.recipes.decomposition.recipe import Decomposition, decompose
 from jaxsmooth.recipes.doubts import FitWarning
-from jaxsmooth.recipes.learning.recipe import LearningCurve, learning_curve
+from jaxsmooth.recipes.learning.recipe import learning_curve
+from jaxsmooth.recipes.learning.result import LearningCurve
 from jaxsmooth.recipes.spectrogram.recipe import spectrogram
 from jaxsmooth.recipes.spectrogram.result import Spectrogram
 from jaxsmooth.recipes.tracking.recipe import track

@@ -11,6 +11,7 @@ import sys
 import jaxsmooth as js
 from jaxsmooth.free.result import SearchHistory
 from jaxsmooth.recipes.learning.ks import KSTest
+from jaxsmooth.recipes.learning.result import LearningCurves
 from jaxsmooth.solvers.solution import History
 
 PACKAGE = pathlib.Path(js.__file__).parent
@@ -27,6 +28,7 @@ PARTS = {
     "jaxsmooth.Solution.history": History,
     "jaxsmooth.Tuned.history": SearchHistory,
     "jaxsmooth.LearningCurve.ks": KSTest,
+    "jaxsmooth.learning_curve()": LearningCurves,
 }
 # What solvers and the other packages ask of a model's parts. It may change with any release.
 INTERNAL = set(

@@ -19,7 +19,9 @@ def learning_curve(
     if measure not in result.measures:
         raise ValueError(f"measure must be one of {list(result.measures)}, but got {measure!r}.")
     ax, data = axes(ax), np.asarray(result.measures[measure], float)
-    trials, dots = np.arange(len(data)), {"color": "0.55", "markersize": 3}
+    # An index with no name is often only the row numbers of some larger table.
+    name, dots = result._labels.index_name, {"color": "0.55", "markersize": 3}
+    trials = result.trials if name or result.trials.dtype.kind == "M" else np.arange(len(data))
     if measure == "correct":
         ax.plot(trials, data, "|", color="0.35", markersize=6, label="responses")
         (line,) = ax.plot(trials, result.probability, label="estimate")
@@ -29,8 +31,9 @@ def learning_curve(
         )
         ax.axhline(result.chance, color="0.4", linestyle=":", label="chance")
         if result.learning_trial is not None:
-            label = f"learned at {result.learning_trial}"
-            ax.vlines(result.learning_trial, 0, 1, color="C1", linestyle="--", label=label)
+            at = trials[result.learning_trial]
+            label = "learned" if trials.dtype.kind in "MO" else f"learned at {at}"
+            ax.vlines(at, 0, 1, color="C1", linestyle="--", label=label)
         ax.set(ylim=(-0.04, 1.3), yticks=np.linspace(0, 1, 5), ylabel="probability correct")
     elif measure == "reaction_times":
         ax.plot(trials, data, "o", label="measured", **dots)
@@ -43,7 +46,7 @@ def learning_curve(
         )
         ax.plot(trials, result.rate, label="fitted")
         ax.set_ylabel(f"firing rate (spikes/{unit or 's'})")
-    ax.set_xlabel("trial")
+    ax.set_xlabel(str(name or "trial"))
     above = {"loc": "upper center", "ncols": 3, "frameon": False} if measure == "correct" else {}
     ax.legend(fontsize="small", columnspacing=0.8, handlelength=1.2, handletextpad=0.4, **above)
     return ax

@@ -32,7 +32,9 @@ class Gaussian(NamedTuple):
     settled: Array
 
 
-def closest_gaussian(problem: Problem, start: Expansion, scan: Scan) -> Gaussian:
+def closest_gaussian(
+    problem: Problem, start: Expansion, scan: Scan, wanted: Array | bool = True
+) -> Gaussian:
     """From the expansion at the mode, by damped updates of each term's curvature and pull."""
     terms = [term for term in problem.others if term.name in start.points]
     if coupled := [term.name for term in terms if term.function.coupling != "none"]:
@@ -55,7 +57,7 @@ def closest_gaussian(problem: Problem, start: Expansion, scan: Scan) -> Gaussian
         return sites, squares, Gaussian(path.states, cov.states, settled), count + 1
 
     def running(carry: tuple[Any, ...]) -> Array:
-        return ~carry[2].settled & (carry[3] < _MAX_ITERATIONS)
+        return wanted & ~carry[2].settled & (carry[3] < _MAX_ITERATIONS)
 
     sites = [_site(t, start.points[t.name], jnp.zeros_like(start.points[t.name])) for t in terms]
     zeros = problem.chain.zeros().states

@@ -17,7 +17,8 @@ def voice(recipe: str, doubts: Iterable[str | None], stacklevel: int = 3) -> tup
     """Warn once of all the doubts that there are, and return them for the result to keep."""
     found = tuple(doubt for doubt in doubts if doubt)
     if found:
-        warnings.warn(f"{recipe}: {' '.join(found)}", FitWarning, stacklevel=stacklevel)
+        rest = f" See doubts for {len(found) - 5} more." * (len(found) > 5)
+        warnings.warn(f"{recipe}: {' '.join(found[:5])}{rest}", FitWarning, stacklevel=stacklevel)
     return found
 
 

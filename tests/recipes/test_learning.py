@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from scipy import io, special, stats
 
 import jaxsmooth as js
+from benchmarks import subjects
 from benchmarks.learning_models import BINS, coleman_model
 from jaxsmooth import learning_curve
 from jaxsmooth.plot import learning as drawing
@@ -20,26 +21,106 @@ def _single_precision():
         yield
 
 
-def exact_band(correct, variance):
-    """The posterior's 2.5% and 97.5% points, by the forward-backward algorithm on a grid."""
-    x = np.linspace(-20, 20, 1601)
-    move = stats.norm.pdf(x[:, None], x, variance**0.5)
-    seen = special.expit(np.outer(2 * correct - 1, x))
-    forward, backward = [stats.norm.pdf(x) * seen[0]], [np.ones_like(x)]
+X = np.linspace(-12, 18, 751)
+
+
+def exact_posterior(correct, variance):
+    """The joint density of the choices and each trial's state, by forward-backward on a grid."""
+    move, seen = (
+        stats.norm.pdf(X[:, None], X, variance**0.5),
+        special.expit(np.outer(2 * correct - 1, X)),
+    )
+    move = np.where(move > 1e-20, move / move[300].sum(), 0)
+    forward, backward = [stats.norm.pdf(X) * seen[0]], [np.ones_like(X)]
     for ahead, behind in zip(seen[1:], seen[:0:-1], strict=True):
-        forward.append(move @ forward[-1] * ahead / forward[-1].sum())
-        backward.append(move @ (backward[-1] * behind) / backward[-1].sum())
-    mass = np.cumsum(np.array(forward) * backward[::-1], axis=1)
-    return [special.expit(x[np.argmax(mass > p * mass[:, -1:], axis=1)]) for p in (0.025, 0.975)]
+        forward.append(move @ forward[-1] * ahead)
+        backward.append(move @ (backward[-1] * behind))
+    return np.array(forward) * backward[::-1]
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_band_is_near_the_exact_posteriors(seed):
+def test_the_band_is_near_the_exact_posteriors_and_allows_for_the_fitted_variance(seed):
     correct = np.random.default_rng(seed).random(80) < special.expit(np.linspace(-1, 4, 80))
-    curve = learning_curve(correct)
-    exact = exact_band(correct, curve.model.dynamics.noise_cov)
-    np.testing.assert_allclose([curve.lower, curve.upper], exact, atol=0.03)
+    curve, p = learning_curve(correct), special.expit(X)
     assert curve.lower[curve.learning_trial - 1] <= 0.5 < curve.lower[curve.learning_trial :].min()
+
+    known = learning_curve(correct, model=curve.model)
+    mass = np.cumsum(exact_posterior(correct, curve.model.dynamics.noise_cov), axis=1)
+    exact = [p[np.argmax(mass > share * mass[:, -1:], axis=1)] for share in (0.025, 0.975)]
+    np.testing.assert_allclose([known.lower, known.upper], exact, atol=0.03)
+
+    prior = {4 / 80 * np.exp(1.5 * z): stats.norm.pdf(z) for z in np.arange(-2, 2.6, 0.5)}
+    mixed = sum(weight * exact_posterior(correct, variance) for variance, weight in prior.items())
+    held, held_if_known = (
+        np.sum(mixed * ((c.lower[:, None] < p) & (p < c.upper[:, None]))) / np.sum(mixed)
+        for c in (curve, known)
+    )
+    assert max(held_if_known, 0.9) < held < 0.97
+
+
+@pytest.mark.parametrize("copies", [3, 5])
+def test_repeated_rows_are_usually_doubted(copies):
+    draws = np.random.default_rng(0).random((10, 120 // copies)) < 0.5
+    with pytest.warns(js.FitWarning, match="repeated rows"):
+        curves = learning_curve(np.repeat(draws, copies, axis=1))
+    assert sum(bool(curve.doubts) for curve in curves) > 5
+
+
+@pytest.mark.long
+def test_guessing_faster_and_faster_is_not_learning():
+    times = np.exp(-np.linspace(0, 0.8, 60) + 0.2 * np.random.default_rng(0).normal(size=60))
+    curve = learning_curve(np.tile([0, 1], 30), times)
+    np.testing.assert_allclose(curve.probability, 0.5, atol=0.05)
+    assert curve.learning_trial is None
+    assert curve.reaction_times[-1] < 0.6 * curve.reaction_times[0]
+
+
+@pytest.mark.long
+def test_guessers_stay_at_chance_and_learners_gain_from_measures_that_share_their_state():
+    _, *measures = map(
+        list, zip(*(subjects.subject(i, False, False) for i in range(20)), strict=True)
+    )
+    curves = learning_curve(*measures, dt=0.01)
+    assert sum(curve.learning_trial is not None for curve in curves) <= 1
+    assert np.mean([(c.lower < 0.5) & (c.upper > 0.5) for c in curves]) > 0.9
+
+    truth, *measures = map(
+        list, zip(*(subjects.subject(i, True, True) for i in range(20)), strict=True)
+    )
+    alone, helped = learning_curve(measures[0]), learning_curve(*measures, dt=0.01)
+    errors = [np.std([c.probability for c in a] - np.array(truth)) for a in (alone, helped)]
+    assert errors[1] < 0.9 * errors[0]
+    assert np.mean([curve.learning_trial is not None for curve in helped]) > 0.8
+
+
+def test_groups_are_found_by_key_and_keep_their_labels():
+    rng, trials = np.random.default_rng(0), pd.Index([*range(101, 161)] * 2, name="trial")
+    right = rng.random(120) < np.repeat([0.95, 0.5], 60)
+    table = pd.DataFrame({"rat": np.repeat(["zoe", "al"], 60), "right": right}, trials)
+    curves = learning_curve(table.groupby("rat")["right"])
+    assert [curve.key for curve in curves] == list(curves.by_key) == ["al", "zoe"]
+    np.testing.assert_array_equal(curves["zoe"].probability, learning_curve(right[:60]).probability)
+    assert curves["zoe"].to_frame().loc[160, "probability"] == curves[1].probability[-1]
+    ax = curves["zoe"].plot()
+    assert (ax.get_xlabel(), ax.lines[1].get_xdata()[0]) == ("trial", 101)
+    with pytest.raises(ValueError, match=r"same subjects, but not all have .'b'"):
+        learning_curve({"a": [1], "b": [0]}, {"a": [1.0]})
+
+
+def test_an_array_that_looks_like_something_else_says_how_it_was_read():
+    draws = np.random.default_rng(0).random((6, 60))
+    with pytest.warns(RuntimeWarning, match=r"read as 6 subjects of 3 trials each.*transpose"):
+        learning_curve(draws[:, :3] < 0.7)
+    with pytest.warns(RuntimeWarning, match=r"read as 6 subjects of 60 trials each.*spikes="):
+        learning_curve(draws < 0.03)
+
+
+@pytest.mark.long
+def test_codes_for_no_response_are_doubted():
+    rng = np.random.default_rng(0)
+    times = np.where(np.arange(60) % 8 == 3, 999.0, np.exp(rng.normal(0, 0.2, 60)))
+    with pytest.warns(js.FitWarning, match="8 of 60 .* set them to NaN"):
+        assert learning_curve(rng.random(60) < 0.7, times).doubts
 
 
 @pytest.mark.parametrize("length", [1, 5, 20, 100])

@@ -1,13 +1,16 @@
 """The input of `learning_curve`: checked, and split into one dict of arrays for each subject."""
 
-from typing import Any
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxsmooth.core.labels import Labels, labels_of, misread_rows
 from jaxsmooth.core.pytree import is_traced
-from jaxsmooth.core.tables import as_array, is_grouped, ungrouped
+from jaxsmooth.core.tables import Container, as_array, column_names, is_grouped, keyed_groups
 
-Subject = dict[str, np.ndarray]
+Measures = dict[str, np.ndarray]
 
 _RULES = {
     "correct": ("0 or 1", lambda a: (a == 0) | (a == 1)),
@@ -16,39 +19,76 @@ _RULES = {
 }
 
 
-def read_subjects(measures: dict[str, Any]) -> tuple[list[Subject], bool]:
+class Subject(NamedTuple):
+    key: Hashable
+    measures: Measures
+    labels: Labels
+
+
+def read_subjects(measures: dict[str, Container], chance: float) -> tuple[list[Subject], bool]:
     """Each subject's measures, and whether they were given as many."""
-    given = {name: ungrouped(value) for name, value in measures.items() if value is not None}
+    given = {
+        n: keyed_groups(v) if is_grouped(v) else v for n, v in measures.items() if v is not None
+    }
     if not given:
         raise ValueError("Give at least one of correct, reaction_times and spikes.")
     if is_traced(given):
         raise TypeError(
             "learning_curve cannot be called under jit, grad or vmap. Pass all the subjects at once."
         )
+    keyed = {name: value for name, value in given.items() if isinstance(value, Mapping)}
+    keys = list(next(iter(keyed.values()), ()))
+    for name, value in keyed.items():
+        if odd := set(value) ^ set(keys):
+            raise ValueError(f"The measures must have the same subjects, but not all have {odd}.")
+        given[name] = [value[key] for key in keys]
     name, first = next(iter(given.items()))
-    if name != "spikes" and hasattr(first, "columns") and first.shape[1] > 1:
+    if name != "spikes" and len(column_names(first) or ()) > 1:
         raise TypeError(f"{name} is a table. Pass one column, or a list with one for each subject.")
-    is_column = getattr(first, "shape", ())[1:] == (1,)
-    grouped = any(map(is_grouped, measures.values()))
-    if not grouped and (_depth(first) <= 1 + (name == "spikes") or is_column):
-        return [_checked(given, "")], False
+    shape = tuple(getattr(first, "shape", ()))
+    if not keyed and (_depth(first) <= 1 + (name == "spikes") or shape[1:] == (1,)):
+        return [_subject(0, given, "")], False
     counts = {name: len(value) if _depth(value) else 0 for name, value in given.items()}
-    if len(set(counts.values())) > 1:
+    if len(set(counts.values())) > 1 or not counts[name]:
         raise ValueError(f"The measures must have the same number of subjects, but have {counts}.")
     rows = (dict(zip(given, row, strict=True)) for row in zip(*given.values(), strict=True))
-    return [_checked(row, f" of subject {i}") for i, row in enumerate(rows)], True
+    pairs = zip(keys or range(counts[name]), rows, strict=True)
+    subjects = [_subject(key, row, f" of subject {key!r}") for key, row in pairs]
+    if len(shape) == 2 and (hint := _other_reading(name, first, chance)):
+        message = f"{name} was read as {shape[0]} subjects of {shape[1]} trials each. {hint}"
+        message += " A list of the rows gives no warning."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return subjects, True
 
 
-def _depth(value: Any) -> int:
+def _other_reading(name: str, array: Container, chance: float) -> str | None:
+    """What else a two-dimensional array looks like."""
+    if name == "correct" and np.nanmean(as_array(array, name)) < chance / 2:
+        return "Few are correct: if these are spikes in bins, pass them as spikes=."
+    if array.shape[1] < min(array.shape[0], 20):
+        return "If its rows are the trials, transpose it."
+    return None
+
+
+def _subject(key: Hashable, measures: dict[str, Container], whose: str) -> Subject:
+    checked, labels = _checked(measures, whose), labels_of(measures)
+    for name, value in measures.items():
+        if message := misread_rows(value, name + whose, spaced=True):
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            break
+    return Subject(key, checked, labels)
+
+
+def _depth(value: Container) -> int:
     """The number of axes, where the first may hold sequences of different lengths."""
     if isinstance(value, list | tuple) or (
         getattr(value, "ndim", 0) == 1 and value.dtype == object
     ):
         return 1 + _depth(next(iter(value), None))
-    return getattr(value, "ndim", 0)
+    return len(getattr(value, "shape", (0,) * hasattr(value, "__len__")))
 
 
-def _checked(measures: dict[str, Any], whose: str) -> Subject:
+def _checked(measures: dict[str, Container], whose: str) -> Measures:
     subject = {}
     for name, value in measures.items():
         array = np.array(as_array(value, name + whose))
@@ -71,7 +111,7 @@ def _checked(measures: dict[str, Any], whose: str) -> Subject:
     return subject
 
 
-def as_model_data(subject: Subject) -> Subject:
+def as_model_data(subject: Measures) -> Measures:
     """The data as the model sees them, with reaction times as logs."""
     floats = [a.dtype for a in subject.values() if a.dtype.kind == "f"]
     dtype = np.result_type(*floats) if floats else float
