@@ -194,6 +194,19 @@ def test_dates_come_back_and_are_checked():
         spectrogram(y.set_axis(pd.date_range("2024", periods=len(T), freq="100s")), 100, **GRID)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_default_fit_is_the_one_that_admm_finds(seed):
+    rng = np.random.default_rng(seed)
+    y = sum(
+        tone(rng.uniform(5, 20)) * rng.uniform(1, 9) * (rng.uniform(0, 9) < T) for _ in range(3)
+    )
+    y += NOISE * np.where(abs(T - 7) < 1, 8, 1)
+    y[rng.random(len(T)) < 0.05 * seed] = y[300:340] = np.nan
+    ours, admm = (spectrogram(y, 100, noise="local", solver=s, **GRID) for s in (None, TIGHT))
+    assert ours.converged and ours.iterations < admm.iterations
+    np.testing.assert_allclose(ours.coefficients, admm.coefficients, atol=1e-3)
+
+
 def test_a_constant_signal_has_no_power():
     result = spectrogram(np.full(len(T), 0.1), 100, **GRID)
     assert result.converged and not result.power.any()
@@ -250,7 +263,8 @@ def test_it_lowers_for_cuda_with_no_loop_over_time_and_nothing_large():
     assert "callback" not in text and "dense<1001> : tensor<i64>\n" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
     shapes = set(re.findall(r"tensor<((?:\d+x)+)", text))
-    assert max(np.prod([int(n) for n in s.split("x")[:-1]]) for s in shapes) <= 1001 * 40
+    # Nothing is larger than the states, in whole blocks of the scan.
+    assert max(np.prod([int(n) for n in s.split("x")[:-1]]) for s in shapes) <= 1008 * 40
 
 
 @pytest.mark.parametrize(

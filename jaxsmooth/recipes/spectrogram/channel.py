@@ -11,12 +11,12 @@ from jaxsmooth.core.pytree import Numeric
 from jaxsmooth.model.description import Model, Normal
 from jaxsmooth.recipes import doubts
 from jaxsmooth.recipes.spectrogram import models
-from jaxsmooth.recipes.spectrogram.grid import WIDE_GUARD, Grid, as_complex
-from jaxsmooth.recipes.spectrogram.ridges import adapted_dynamics
+from jaxsmooth.recipes.spectrogram.grid import WIDE_GUARD, Grid
+from jaxsmooth.recipes.spectrogram.ridges import adapted_walks
 from jaxsmooth.recipes.spectrogram.signal import Floor, bridged, least_level, noise_floor
 from jaxsmooth.recipes.spectrogram.tuning import tuned_beta
+from jaxsmooth.recipes.spectrogram.walks import Fit, Walks
 from jaxsmooth.solvers.options import ADMM
-from jaxsmooth.solvers.solution import Solution
 
 # Windows this many times noisier than usual are bridged, for the search for ridges.
 _SWAMPED = 3.0
@@ -40,12 +40,16 @@ class Posed(NamedTuple):
 
 
 class Channel(NamedTuple):
-    """The problem of the `papers`, and the one that is `solved`: the same, if β is given."""
+    """The problem of the `papers`, and the one that is `solved`: the same, if β is given.
+
+    Any `walks` stand for the dynamics of the second.
+    """
 
     papers: Posed
     solved: Posed
     mean: float
     noise: np.ndarray
+    walks: Walks | None = None
 
 
 def prepared(
@@ -82,30 +86,30 @@ def prepared(
         grid = grid.guarded(WIDE_GUARD)
         model = build(weight)
     white = whole.filtered(grid, floor)
-    y, dynamics = grid.cut(white.samples).astype(dtype), model.dynamics
+    y, dynamics, walks = grid.cut(white.samples).astype(dtype), model.dynamics, None
     if prior == "group":
         swamped = np.repeat(swell > _SWAMPED, grid.width)[: len(column)]
         if swamped.any() and not np.all(swamped | whole.missing):
             white = bridged(np.where(swamped, np.nan, white.samples), grid)
-        dynamics = adapted_dynamics(white, np.minimum(swell, _SWAMPED), grid, dtype)
+        walks = adapted_walks(white, np.minimum(swell, _SWAMPED), grid, dtype)
+        if solver is not None:
+            dynamics, walks = walks.dynamics(), None
     elif prior == "low_rank":
         dynamics = dataclasses.replace(dynamics, initial=Normal(0.0, 1 + float(np.nanvar(y))))
     solved = Posed(dataclasses.replace(model, dynamics=dynamics), y, floor.at(grid.fitted), grid)
-    return Channel(papers, solved, whole.mean, scale * swell)
+    return Channel(papers, solved, whole.mean, scale * swell, walks)
 
 
-def attributes(
-    channel: Channel, solution: Solution, samples: int
-) -> tuple[dict[str, Numeric], str | None]:
+def attributes(channel: Channel, fit: Fit, samples: int) -> tuple[dict[str, Numeric], str | None]:
     """Its attributes of the `Spectrogram`, and any doubt."""
-    found, (_, y, unit, grid) = as_complex(solution.states), channel.solved
+    found, (_, y, unit, grid) = fit.coefficients, channel.solved
     power = np.nanmean(y**2)
     if np.max(np.abs(found)) ** 2 < 1e-8 * power:  # the solver's residue of an exact zero
         found[:] = 0
     remedy = "Lower beta or noise, or leave them out."
     doubt = doubts.all_zero(found, y, "the spectrogram", remedy)
     typical = np.mean((channel.noise / channel.papers.unit) ** 2)
-    if not doubt and solution.converged and power > 10 * typical:
+    if not doubt and fit.converged and power > 10 * typical:
         left = np.nanmean((y - grid.synthesise(found)) ** 2) / power
         if left > 0.8:
             doubt = f"The fit leaves out {left:.0%} of a signal far above its noise. {remedy}"
@@ -122,8 +126,8 @@ def attributes(
         "reconstruction": summed + (channel.mean if doubled[0] == 0 else 0.0),
         "noise": channel.noise,
         "beta": models.beta_of(channel.papers.model),
-        "converged": bool(solution.converged),
-        "iterations": int(solution.iterations),
+        "converged": fit.converged,
+        "iterations": fit.iterations,
         "model": channel.papers.model,
         "y": channel.papers.y,
         "scale": channel.papers.unit,

@@ -63,14 +63,14 @@ class Grid(NamedTuple):
 
     def synthesise(self, coefficients: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """The `(N, P)` windows of Re Σ c exp(2πi f t), from `(N, F)` values for those `rows`."""
-        cycles = np.array(self.cycles)[rows]
+        starts, dtype = self.width * np.arange(len(coefficients)), coefficients.real.dtype
+        turned = coefficients * self.phases(starts, dtype)[:, rows]
+        return (turned @ self.phases(np.arange(self.width), dtype)[:, rows].T).real
 
-        def phases(samples: np.ndarray) -> np.ndarray:
-            angles = (2 * np.pi * (np.outer(samples, cycles) % 1)).astype(coefficients.real.dtype)
-            return np.cos(angles) + 1j * np.sin(angles)
-
-        turned = coefficients * phases(self.width * np.arange(len(coefficients)))
-        return (turned @ phases(np.arange(self.width)).T).real
+    def phases(self, samples: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """exp(2πi f t), with a row for each of `samples`, in the precision of a real `dtype`."""
+        angles = (2 * np.pi * (np.outer(samples, self.cycles) % 1)).astype(dtype)
+        return np.cos(angles) + 1j * np.sin(angles)
 
 
 def as_complex(states: np.ndarray) -> np.ndarray:

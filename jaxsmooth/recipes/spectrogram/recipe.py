@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, get_args
 
 import numpy as np
@@ -11,15 +11,17 @@ from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.core.arguments import check_choice, check_positive
 from jaxsmooth.core.labels import Labels, labels_of, misread_rows
 from jaxsmooth.core.markers import Free, PerStep
+from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.core.tables import Container, as_array
 from jaxsmooth.core.times import Times, read_times
 from jaxsmooth.recipes import doubts
 from jaxsmooth.recipes.spectrogram import models
 from jaxsmooth.recipes.spectrogram.channel import Channel, Options, attributes, prepared
-from jaxsmooth.recipes.spectrogram.grid import make_grid
+from jaxsmooth.recipes.spectrogram.grid import Grid, as_complex, make_grid
 from jaxsmooth.recipes.spectrogram.result import Spectrogram
-from jaxsmooth.smoothing import smooth
+from jaxsmooth.recipes.spectrogram.walks import Fit, fit_walks
+from jaxsmooth.smoothing import ConvergenceWarning, smooth
 from jaxsmooth.solvers.options import ADMM
 from jaxsmooth.solvers.solution import Solution, Status
 
@@ -64,7 +66,8 @@ def spectrogram(
             `(N,)`, one for each of the N = ⌈M/P⌉ windows of P samples, or `(1, C)` or `(N, C)`.
         timescale: for the "sparse" prior, the seconds over which its Gaussian dynamics smooth the
             coefficients; by default 0.2/`resolution`.
-        solver: an `ADMM`, to change its tolerance or iteration limit.
+        solver: an `ADMM`, to change its tolerance or iteration limit. With none, and the default
+            `prior` and `beta`, the fit is linear and is solved on the host, with no compilation.
         progress: whether tuning and many channels show a bar; by default, in a terminal or notebook.
 
     Returns:
@@ -92,14 +95,11 @@ def spectrogram(
     names = tuple(range(len(columns)) if labels.columns is None else labels.columns)
     dates = _dates(signal, labels, grid.fs)
 
-    size = max(_BATCH_COEFFICIENTS // (2 * len(grid.fitted) * length), 1)
     fields: dict[str, Any] = {}
     found: list[str] = []
-    for first in range(0, len(columns), size):
-        rows = range(len(columns))[first : first + size]
-        channels = [prepared(columns[i], grid, levels[i], options) for i in rows]
-        for i, channel, solution in zip(rows, channels, _solved(channels, options), strict=True):
-            values, doubt = attributes(channel, solution, len(samples))
+    with progress_bar(len(names), "spectrogram", "channel", len(names) > 1 and progress) as bar:
+        for i, (channel, fit) in enumerate(_fits(columns, grid, levels, options)):
+            values, doubt = attributes(channel, fit, len(samples))
             if doubt:
                 found.append(doubt if samples.ndim == 1 else f"Channel {names[i]!r}: {doubt}")
             for name, value in values.items():
@@ -107,6 +107,7 @@ def spectrogram(
                     like = np.asarray(value)
                     fields[name] = np.empty((len(columns), *like.shape), like.dtype)
                 fields[name][i] = value
+            bar.update()
 
     if samples.ndim == 1:
         fields = {name: a[0] if a.ndim > 1 else a.item() for name, a in fields.items()}
@@ -146,11 +147,37 @@ def _dates(signal: Container, labels: Labels, fs: float) -> Times | None:
     return dates
 
 
+def _fits(
+    columns: np.ndarray, grid: Grid, levels: list[Any], options: Options
+) -> Iterator[tuple[Channel, Fit]]:
+    """Each channel in turn. Those that need a solver are solved together."""
+    size = max(_BATCH_COEFFICIENTS // (2 * len(grid.fitted) * grid.windows(columns.shape[1])), 1)
+    waiting: list[Channel] = []
+    for i, (column, level) in enumerate(zip(columns, levels, strict=True), 1):
+        channel = prepared(column, grid, level, options)
+        if channel.walks is None:
+            waiting.append(channel)
+        else:
+            noise = (channel.noise / channel.papers.unit) ** 2
+            fit = fit_walks(channel.walks, channel.solved.y, noise, channel.solved.grid)
+            if not fit.converged:
+                message = (
+                    f"spectrogram did not converge in {fit.iterations} iterations. Raise noise."
+                )
+                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            yield channel, fit
+        if waiting and (len(waiting) == size or i == len(columns)):
+            for channel, found in zip(waiting, _solved(waiting, options), strict=True):
+                converged = int(found.status) == Status.CONVERGED
+                yield channel, Fit(as_complex(found.states), converged, int(found.iterations))
+            waiting = []
+
+
 def _solved(channels: list[Channel], options: Options) -> Sequence[Solution]:
     each, ys = [c.solved.model for c in channels], [c.solved.y for c in channels]
     if len(channels) == 1:
         return [smooth(each[0], ys[0], options.solver or ADMM())]
-    solutions = smooth_batch(each, ys, options.solver or ADMM(), progress=options.progress)
+    solutions = smooth_batch(each, ys, options.solver or ADMM(), progress=False)
     if np.any(solutions.status == Status.INTERRUPTED):
         raise KeyboardInterrupt
     return solutions

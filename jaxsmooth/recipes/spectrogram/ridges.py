@@ -12,11 +12,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.ndimage import maximum_filter1d
 
-from jaxsmooth.core.markers import PerStep
-from jaxsmooth.model.description import Dynamics, StartFrom
 from jaxsmooth.recipes.spectrogram.grid import WIDE_GUARD, Grid
 from jaxsmooth.recipes.spectrogram.models import NOISE_AVERAGING
 from jaxsmooth.recipes.spectrogram.signal import Bridged
+from jaxsmooth.recipes.spectrogram.walks import Walks
 
 # The frames' lengths in periods, shortest first.
 _LENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0)
@@ -44,7 +43,7 @@ class _Ridges(NamedTuple):
     change: np.ndarray
 
 
-def adapted_dynamics(white: Bridged, swell: np.ndarray, grid: Grid, dtype: DTypeLike) -> Dynamics:
+def adapted_walks(white: Bridged, swell: np.ndarray, grid: Grid, dtype: DTypeLike) -> Walks:
     """Random walks along the ridges, and a faint, slow background elsewhere.
 
     The noise of `white` has the standard deviation `swell`, `(N,)`, at every frequency.
@@ -57,8 +56,7 @@ def adapted_dynamics(white: Bridged, swell: np.ndarray, grid: Grid, dtype: DType
     transition = np.where(on, 1, memory).astype(dtype) * goes_on
     steps = np.where(goes_on, found.change, found.size / 2 + found.change).astype(dtype)
     steps += np.where(goes_on, faint * (1 - memory**2), faint).astype(dtype)
-    transition, gain = (PerStep(np.tile(a, 2)) for a in (transition, np.sqrt(steps)))
-    return Dynamics(transition, noise_gain=gain, initial=StartFrom(0.0))
+    return Walks(transition, steps)
 
 
 def _best_ridges(white: Bridged, swell: np.ndarray, grid: Grid) -> _Ridges:
