@@ -6,12 +6,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsmooth.core import compiling
 from jaxsmooth.core.markers import PerStep
 from jaxsmooth.core.pytree import Numeric
 from jaxsmooth.free.parameters import FreeField
 from jaxsmooth.likelihoods.base import Data
 from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.description import Model
+from jaxsmooth.model.padding import common_length, with_length
 from jaxsmooth.model.shapes import state_size
 from jaxsmooth.nonlinear.start import along_first_path
 from jaxsmooth.penalties.base import Penalty
@@ -97,8 +99,9 @@ class Sizes:
             if (penalty := penalties.get(name)) is None or penalty.is_constraint:
                 found[name] = typical(size**2) if name in self.measured else found.get(name, 1.0)
             else:  # irregular signs give the probe full rank
-                probe = size * signs.choice([-1, 1], (self.length, len(size)))
-                probes[name] = penalty, probe.astype(dtype)
+                length = self.length if penalty.is_opaque else common_length(self.length)
+                probe = size * signs.choice([-1, 1], (length, len(size)))
+                probes[name] = with_length(penalty, length), probe.astype(dtype)
         rises = jax.device_get(_rises(probes)) if probes else {}
         return found | {name: typical(rise) for name, rise in rises.items()}
 
@@ -182,6 +185,6 @@ def _change(y: np.ndarray, robust: bool) -> np.ndarray:
     return _or_typical(np.array(found))
 
 
-@jax.jit
+@compiling.jit
 def _rises(probes: dict[str, tuple[Penalty, Array]]) -> dict[str, Array]:
     return {n: 2 * (f.value(r) - f.value(0 * r)) / r.size for n, (f, r) in probes.items()}
