@@ -34,7 +34,7 @@ def band(beta, data, x, y, seed, calibrate=True):
     return np.mean((lower <= x) & (x <= upper)), np.mean(upper - lower)
 
 
-def run(runs=40):
+def run(runs=20):
     jax.config.update("jax_enable_x64", False)  # as most users run it
     print("| Truth | Data | Median β | At that β | At 3 β | At 3 β, `calibrate=False` |")
     print("|---|---|---|---|---|---|")

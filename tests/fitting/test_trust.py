@@ -10,6 +10,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import jaxsmooth as js
 from benchmarks import bench_population
 from jaxsmooth import Free, likelihoods
+from jaxsmooth.penalties import Quadratic
 from tests import random_fits
 from tests.random_fits import TREND, Q, R
 
@@ -74,3 +75,17 @@ def test_a_population_gives_its_dynamics_with_no_warning_of_rotation():
     assert fitted.converged
     assert "rotated" in fitted.message
     assert bench_population.eigenvalue_error(fitted.values[random_fits.A], transition) < 0.02
+
+
+def test_a_new_length_compiles_nothing(caplog):
+    def learn(length):
+        model = js.Model(js.Dynamics(noise_cov=Free()), likelihoods.Gaussian(Free()))
+        js.uncertainty(js.fit(model, Y[:length]).model, Y[:length]).interval()
+        js.tune(
+            js.Model(js.Dynamics(penalty=Quadratic(Free())), likelihoods.Gaussian()), Y[:length]
+        )
+
+    learn(100)
+    with jax.log_compiles():
+        learn(103)
+    assert "Compiling" not in caplog.text

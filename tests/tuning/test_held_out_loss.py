@@ -1,5 +1,8 @@
 """`held_out_loss` against dense solves, against `tune`, and in a user's own loop."""
 
+import pathlib
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,3 +66,16 @@ def test_adam_through_unrolled_iterations_reaches_the_loss_of_tune():
         best = js.tune(study.total_variation(Free()), y).loss
         assert held_out_loss(study.total_variation(np.exp(logs[0])), y) < 1.01 * best
         assert logs[1] != 0  # ρ has a gradient too
+
+
+@pytest.mark.long
+def test_the_readmes_loop_reaches_the_loss_of_tune():
+    page, names = (pathlib.Path(__file__).parents[2] / "README.md").read_text(), {}
+    blocks = re.findall(r"^```python[^\n]*\n(.*?)^```", page, re.S | re.M)
+    with jax.enable_x64(False):
+        exec(blocks[0] + next(block for block in blocks if "held_out_loss" in block), names)
+        learned, free = (
+            js.Model(js.Dynamics(penalty=js.penalties.L1(beta)), names["model"].likelihood)
+            for beta in (float(np.exp(names["logs"][0])), Free())
+        )
+        assert held_out_loss(learned, names["y"]) < 1.01 * js.tune(free, names["y"]).loss
