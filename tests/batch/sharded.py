@@ -39,7 +39,7 @@ def save(path, kind):
 
     def size(beta):
         def one(model, data):
-            return (solve_data(model, data, None, None, "auto").states ** 2).sum()
+            return (solve_data(model, data, None, None, "auto", group.steps).states[:12] ** 2).sum()
 
         return map_trials(one, cast(kind(beta), np.float64), group.data, mesh=as_mesh("all")).sum()
 

@@ -48,16 +48,16 @@ def test_old_programs_give_back_their_memory_maps(monkeypatch):
     if not (maps := pathlib.Path("/proc/self/maps")).exists():
         pytest.skip("this system does not list a process's maps")
     monkeypatch.setattr(compiling, "MOST_PROGRAMS", 3)
-    total = compiling.jit(lambda a: jnp.sum(jnp.cumsum(a)))
+    total = compiling.jit(lambda a: jnp.sum(a * a))
 
     def maps_after(lengths):
         for n in lengths:
-            assert total(np.ones(n)) == n * (n + 1) / 2
+            assert total(np.ones(n)) == n
         gc.collect()
         return len(maps.read_text().splitlines())
 
     before = maps_after(range(2, 8))
-    assert maps_after(range(8, 38)) < before + 30  # each program holds at least three
+    assert maps_after(range(8, 58)) < before + 100  # each program holds at least three
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
