@@ -149,6 +149,24 @@ def _observed(row, matrix, x, rng):
     return likelihood, 1.0 * (counts > 1) if row.label == "Bernoulli" else counts
 
 
+def bent(x, matrix):
+    return matrix @ x + 0.2 * jnp.sin(matrix @ x)
+
+
+def curved(model):
+    """A model of `problem`, with a function in the place of its transition and of each matrix."""
+
+    def sensor(likelihood):
+        return dataclasses.replace(likelihood, matrix=js.Nonlinear(bent, likelihood.matrix))
+
+    transition, each = js.Nonlinear(bent, model.dynamics.transition), model.likelihood
+    return js.Model(
+        dataclasses.replace(model.dynamics, transition=transition),
+        {key: sensor(each[key]) for key in each} if isinstance(each, dict) else sensor(each),
+        model.priors,
+    )
+
+
 def _table():
     page = (pathlib.Path(__file__).parents[2] / "docs/models.md").read_text()
     section = page.split("## What works where")[1].split("\n## ")[0].replace("`", "")

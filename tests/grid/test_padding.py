@@ -11,10 +11,11 @@ from jaxsmooth.core import compiling
 from jaxsmooth.fitting.objective import negative_log_evidence
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.lowering import lower
+from jaxsmooth.model.nonlinear import without_functions
 from jaxsmooth.model.padding import padded
 from jaxsmooth.posterior import laplace
 from jaxsmooth.smoothing import ready, solve_data
-from tests.grid.cases import PLACES, ROWS, problem, promised
+from tests.grid.cases import PLACES, ROWS, curved, problem, promised
 
 STEPS = 9
 PADDED = [row for row in ROWS if row.label != "Your penalty"]  # which would see rows of zeros
@@ -39,9 +40,9 @@ def cases(rows, per_model):
     return together + [pytest.param([row], marks=pytest.mark.slow, id=str(row)) for row in rows]
 
 
-def both_ways(function, rows):
+def both_ways(function, model, y):
     """`function(model, data, steps)` and its gradient in the model, padded and not."""
-    model, series = ready(*problem(rows, STEPS), None)
+    model, series = ready(model, y, None)
     longer = padded(model, series)
     assert longer.length > STEPS
     for given in (longer, (model, series, None)):
@@ -52,7 +53,8 @@ def both_ways(function, rows):
 
 
 @pytest.mark.parametrize("rows", cases(PADDED, 7))
-def test_states_objective_and_gradients(rows):
+def test_states_objective_and_gradients(rows, change=lambda model: model):
+    model, y = problem(rows, STEPS)
     splits = any(promised(row, "InteriorPoint") == "no" for row in rows)
     weights = np.random.default_rng(0).normal(size=(STEPS, 2))
 
@@ -64,17 +66,27 @@ def test_states_objective_and_gradients(rows):
         total = jnp.sum(weights * states) + solution.objective
         return total, (solution.status, states, innovations)
 
-    assert_allclose(*both_ways(outcome, rows), rtol=1e-4, atol=1e-5)
+    assert_allclose(*both_ways(outcome, change(model), y), rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("rows", cases([r for r in PADDED if promised(r, "fit") != "no"], 9))
-def test_evidence_and_its_gradients(rows):
+def test_evidence_and_its_gradients(rows, change=lambda model: model):
+    model, y = problem(rows, STEPS)
+
     def evidence(model, data, steps):
-        start = laplace.first_expansion(lower(model, data, steps))
+        start = laplace.first_expansion(lower(without_functions(model, 2), data, steps))
         loss, (_, status) = negative_log_evidence(lambda m: m, model, data, steps, start, "auto")
         return loss, (status,)
 
-    assert_allclose(*both_ways(evidence, rows), rtol=1e-4, atol=1e-5)
+    assert_allclose(*both_ways(evidence, change(model), y), rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("label", ["Gaussian", "Poisson"])
+def test_a_nonlinear_model(label):
+    rows = [row for row in ROWS if row.label == label]
+    test_states_objective_and_gradients(rows, curved)
+    test_evidence_and_its_gradients(rows, curved)
 
 
 def everything(model, y):

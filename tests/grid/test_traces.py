@@ -15,7 +15,7 @@ import pytest
 import jaxsmooth as js
 from jaxsmooth.core import compiling
 from jaxsmooth.model.problem import Problem
-from tests.grid.cases import ROWS, TABLE, problem, promised
+from tests.grid.cases import ROWS, TABLE, curved, problem, promised
 
 
 class Traced(BaseException):
@@ -105,7 +105,7 @@ def in_turn(entry):
     return [rows[(i + turn) % len(rows)] for i, rows in enumerate(classes)]
 
 
-def trace(entry, rows):
+def trace(entry, rows, change=lambda model: model):
     def way(row):
         solver = "" if entry.split("-")[0] in ONLY_SLOW else promised(row, "InteriorPoint")
         # A sum of penalties has a density only if they are of single entries.
@@ -113,12 +113,15 @@ def trace(entry, rows):
         return promised(row, entry.split("-")[0]), solver, row.label * apart
 
     for (promise, *_), alike in itertools.groupby(sorted(rows, key=way), way):
-        result = ENTRIES[entry](*problem(list(alike)))
+        model, y = problem(list(alike))
+        result = ENTRIES[entry](change(model), y)
+        if change is curved and promise == "exact":
+            promise = TABLE["Nonlinear", entry]
         assert promise == "yes" or result.method == promise
 
 
 def test_the_table_has_each_class_and_no_other():
-    assert {label for label, _ in TABLE} == {row.label for row in ROWS}
+    assert {label for label, _ in TABLE} == {row.label for row in ROWS} | {"Nonlinear"}
     assert {entry for _, entry in TABLE} == {entry.split("-")[0] for entry in ENTRIES}
 
 
@@ -131,6 +134,27 @@ def test_each_class_is_traced(entry):
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_each_cell_is_traced(entry):
     trace(entry, working(entry))
+
+
+TAKE_FUNCTIONS = [entry for entry in ENTRIES if TABLE["Nonlinear", entry.split("-")[0]] != "no"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("entry", [entry for entry in TAKE_FUNCTIONS if entry not in ONLY_SLOW])
+def test_a_nonlinear_model_is_traced(entry):
+    trace(entry, [row for row in ROWS if row.label == "Gaussian"], curved)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("entry", TAKE_FUNCTIONS)
+def test_each_cell_is_traced_in_a_nonlinear_model(entry):
+    trace(entry, working(entry), curved)
+
+
+@pytest.mark.parametrize("entry", [entry for entry in ENTRIES if entry not in TAKE_FUNCTIONS])
+def test_the_rest_refuses_a_nonlinear_model(entry):
+    with pytest.raises(ValueError, match="transition is Nonlinear"):
+        trace(entry, ROWS[-1:], curved)
 
 
 @pytest.mark.parametrize("entry", ENTRIES)
