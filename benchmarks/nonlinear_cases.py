@@ -101,6 +101,9 @@ class System(NamedTuple):
         whitened = moves @ self._whitener().T
         return np.concatenate([(x[0] - self.mean) / self.spread, whitened.ravel(), misses.ravel()])
 
+    def objective(self, states, y):
+        return np.sum(self.residuals(states.ravel(), y) ** 2) / 2
+
     def jacobian(self, flat, y):
         x, whitener = flat.reshape(len(y), -1), self._whitener()
         steps, size = x.shape
