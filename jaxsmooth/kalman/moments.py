@@ -77,15 +77,25 @@ def covariances(factor: Factor) -> Covariances:
 def deviation(factor: Factor, key: Array) -> Array:
     """One draw of the states less their mean, `(N, K)`."""
     chain, keys = factor.chain, jax.random.split(key)
-
-    def draw(key: Array, gain: Array, cov: Array) -> Array:
-        noise = jax.random.normal(key, cov.shape[:2], cov.dtype)
-        return linalg.apply(gain, linalg.apply(linalg.cholesky(cov), noise))
-
-    pushes = chain.used(draw(keys[0], chain.noise_gain, factor.noise_cov))
+    pushes = chain.used(linalg.apply(chain.noise_gain, _normal(keys[0], factor.noise_cov)))
     if chain.start != "step":
-        pushes += _in_row_zero(draw(keys[1], chain.start_gain, factor.start_cov), chain.length)
+        first = linalg.apply(chain.start_gain, _normal(keys[1], factor.start_cov))
+        pushes += _in_row_zero(first, chain.length)
     return recurrence(factor.closed_loop(), pushes, factor.scan)
+
+
+def deviation_at(factor: Factor, rows: Array, key: Array) -> Array:
+    """`deviation` at consecutive `rows` alone. It starts from the law of the first of them."""
+    each = (factor.closed_loop(), factor.chain.noise_gain, factor.noise_cov)
+    closed, gain, cov = (jnp.take(a, rows, axis=0, mode="clip") for a in each)
+    keys = jax.random.split(key)
+    first = _normal(keys[1], covariances(factor).states[rows[:1]])
+    pushes = linalg.apply(gain, _normal(keys[0], cov))
+    return recurrence(closed, jnp.concatenate([first, pushes[1:]]), factor.scan)
+
+
+def _normal(key: Array, cov: Array) -> Array:
+    return linalg.apply(linalg.cholesky(cov), jax.random.normal(key, cov.shape[:2], cov.dtype))
 
 
 @jax.custom_jvp

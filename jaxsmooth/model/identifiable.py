@@ -75,8 +75,9 @@ def check_apart(dynamics: Composite, observed: np.ndarray | None = None) -> None
     others = dict.fromkeys(_subject(*owner).replace("The", "the", 1) for owner in alike)
     others.pop(subject.replace("The", "the", 1), None)
     if others:
+        named = [*list(others)[:2], f"{len(others) - 2} more"] if len(others) > 3 else others
         raise ValueError(
-            f"{subject} is collinear with {' and '.join(others)}{where}, so their effects cannot be "
+            f"{subject} is collinear with {' and '.join(named)}{where}, so their effects cannot be "
             "told apart. Leave one of them out."
         )
     if owners[at][0].part.regressors is not None:

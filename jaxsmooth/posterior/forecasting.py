@@ -32,6 +32,8 @@ from jaxsmooth.solvers import by_parts
 from jaxsmooth.solvers.options import Solver
 from jaxsmooth.solvers.solution import Status
 
+_SHORTEST_DRAW = 32  # steps; shorter horizons are padded to this
+
 
 @pytree
 class Forecast:
@@ -165,13 +167,16 @@ class Forecast:
         return _each(lambda a: beside(a, self._posterior.states), as_given(self._model, by_name))
 
     def _sample(self, key: Any, count: int) -> tuple[Array, dict[str, Array]]:
-        keys = jax.random.split(entry.as_key(key))
-        paths = self._posterior.sample(keys[0], count)
-        known = paths.shape[1]
-        given = padded(self._model, {name: _last(y, known, 0) for name, y in self._series.items()})
-        drawn = _emitted(given.model, given.series, keys[1], resized(paths, given.length, axis=1))
-        drawn = {name: _last(resized(y, known, axis=1), self.steps, 1) for name, y in drawn.items()}
-        return _last(paths, self.steps, 1), drawn
+        keys, each = jax.random.split(entry.as_key(key)), self._model.named_likelihoods()
+        recalls = any(one.recalls(self._series[name].shape[-1]) for name, one in each.items())
+        span = self._posterior.states.shape[-2] if recalls else self.steps
+        length = min(common_length(span), max(1 << (span - 1).bit_length(), _SHORTEST_DRAW))
+        paths = self._posterior._sample_end(keys[0], count, span, length)
+        series = {n: resized(_last(y, span, 0), length, np.nan) for n, y in self._series.items()}
+        drawn = _emitted(with_length(_ending(each, span), length), series, keys[1], paths)
+        return jax.tree.map(
+            lambda a: _last(resized(a, span, axis=1), self.steps, 1), (paths, drawn)
+        )
 
     def _bounds(self, level: float, draws: int, key: Any) -> tuple[dict[str, Array], ...]:
         each = self._model.named_likelihoods()
@@ -298,9 +303,11 @@ def _data_moments(
 
 
 @compiling.jit
-def _emitted(model: Model, series: dict[str, Array], key: Array, paths: Array) -> dict[str, Array]:
+def _emitted(
+    likelihoods: dict[str, Likelihood], series: dict[str, Array], key: Array, paths: Array
+) -> dict[str, Array]:
     data, drawn = split_missing(series), {}
-    for index, (name, each) in enumerate(model.named_likelihoods().items()):
+    for index, (name, each) in enumerate(likelihoods.items()):
         keys = jax.random.split(jax.random.fold_in(key, index), len(paths))
         drawn[name] = jax.vmap(each.emit, (0, 0, None))(keys, paths, data[name])
     return drawn

@@ -109,6 +109,18 @@ class Uncertainty:
         """Draw the states and their 95% band, with the options of `jaxsmooth.plot.states`."""
         return drawing.states(self, y, ax, band=self, **options)
 
+    def _sample_end(self, key: Array, count: int, steps: int, length: int) -> Array:
+        """Draws of the last `steps` states, padded to `length`. If Gaussian, no others are drawn."""
+        if self._draws is not None or self.states.ndim > 2:
+            paths = self.sample(key, count)
+            return resized(
+                beside(numpy_for(paths).asarray(paths)[:, -steps:], paths), length, axis=1
+            )
+        factor, projector = self._source
+        rows = np.arange(length, dtype=np.int32) + (len(self.states) - steps)
+        mean = resized(self.states, factor.chain.length)
+        return _paths(factor, projector, mean, key, check_count(count, "count"), rows)
+
     def _mean_interval(self, likelihood: Likelihood, level: float) -> list[Array]:
         """Bounds on the likelihood's mean, each `(N, P)`."""
         plain = without_free(likelihood, "likelihood")
@@ -149,9 +161,19 @@ class Uncertainty:
 
 @functools.partial(compiling.jit, static_argnames="count")
 def _paths(
-    factor: kalman.Factor, projector: Array | None, mean: Array, key: Array, count: int
+    factor: kalman.Factor,
+    projector: Array | None,
+    mean: Array,
+    key: Array,
+    count: int,
+    rows: Array | None = None,
 ) -> Array:
-    deviations = jax.vmap(moments.deviation, (None, 0))(factor, jax.random.split(key, count))
+    keys = jax.random.split(key, count)
+    if rows is None:
+        deviations = jax.vmap(moments.deviation, (None, 0))(factor, keys)
+    else:
+        deviations = jax.vmap(moments.deviation_at, (None, None, 0))(factor, rows, keys)
+        projector, mean = jax.tree.map(lambda a: a.take(rows, 0, mode="clip"), (projector, mean))
     if projector is not None:
         deviations = jax.vmap(linalg.apply, (None, 0))(projector, deviations)
     return mean + deviations[..., : mean.shape[1]]

@@ -76,6 +76,16 @@ def test_counts_get_their_mean_and_whole_bounds_at_the_future_exposure():
     assert np.all(np.mean(law.cdf(upper - 2), axis=0) < 0.95)
 
 
+def test_futures_are_drawn_with_their_joint_law(peer):
+    ahead = js.forecast(model_of(X[:40]), Y, 6, future=X[40:])
+    data = np.asarray(ahead.sample(0, 20_000)[1])
+    rows, steps = np.column_stack([np.ones(6), X[40:]]), np.arange(1, 7)
+    cov = rows @ peer.smoothed_state_cov[..., -1] @ rows.T
+    cov += 0.8 * np.minimum.outer(steps, steps) + 0.3 * np.eye(6)
+    white = np.linalg.solve(np.linalg.cholesky(cov), (data - rows @ peer.smoothed_state[:, -1]).T)
+    np.testing.assert_allclose(white @ white.T / 20_000, np.eye(6), atol=0.04)
+
+
 def test_the_channels_of_a_table_keep_their_names():
     table = js.forecast(LEVEL, X, 2).to_frame()
     assert list(table)[2:4] == ["price upper", "heat mean"]
