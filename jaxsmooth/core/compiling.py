@@ -39,8 +39,12 @@ def jit(
     static_argnums: int | Sequence[int] = (),
     static_argnames: str | Sequence[str] = (),
     repeats: float = 1,
+    most_effort: int = 3,
 ) -> F:
-    """`repeats` is how often a program runs, beside one of `smooth`. More earns more optimisation."""
+    """`repeats` is how often a program runs, beside one of `smooth`. More earns more optimisation.
+
+    Random draws want a `most_effort` of 1: with more they take four times as long to compile.
+    """
     names = list(inspect.signature(function).parameters)
     numbers = [static_argnums] if isinstance(static_argnums, int) else list(static_argnums)
     named = [static_argnames] if isinstance(static_argnames, str) else list(static_argnames)
@@ -68,7 +72,7 @@ def jit(
                 program = jax.jit(own, **settings)
                 if device.platform == "cpu":
                     work = max(_sizes(program.trace(*args, **kwargs).jaxpr.jaxpr), default=0)
-                    options = _options(repeats * work)
+                    options = xla.cpu_options(min(_effort(repeats * work), most_effort))
                     program = jax.jit(own, compiler_options=options, **settings)
                 _remember(key, program)
             return use(program)(*args, **kwargs)
@@ -83,9 +87,8 @@ def ahead(function: Any, *args: Any, **kwargs: Any) -> jax.stages.Compiled:
     return function.run(lambda p: lambda *a, **k: p.lower(*a, **k).compile(), *args, **kwargs)
 
 
-def _options(work: float) -> dict[str, Any]:
-    effort = 0 if work <= EFFORTS[0] else 1 if work <= EFFORTS[1] else 3
-    return xla.cpu_options(effort)
+def _effort(work: float) -> int:
+    return 0 if work <= EFFORTS[0] else 1 if work <= EFFORTS[1] else 3
 
 
 def is_tracing(tree: object = ()) -> bool:

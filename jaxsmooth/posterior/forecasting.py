@@ -1,6 +1,7 @@
 """`forecast`: the states and the data past the last step."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -302,7 +303,7 @@ def _data_moments(
     return means, variances
 
 
-@compiling.jit
+@functools.partial(compiling.jit, most_effort=1)
 def _emitted(
     likelihoods: dict[str, Likelihood], series: dict[str, Array], key: Array, paths: Array
 ) -> dict[str, Array]:

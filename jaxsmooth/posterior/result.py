@@ -159,7 +159,7 @@ class Uncertainty:
         return f"Uncertainty(states={describe(self.states)}, method={self.method!r}{evidence})"
 
 
-@functools.partial(compiling.jit, static_argnames="count")
+@functools.partial(compiling.jit, static_argnames="count", most_effort=1)
 def _paths(
     factor: kalman.Factor,
     projector: Array | None,
