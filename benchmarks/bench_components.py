@@ -16,9 +16,11 @@ from jaxsmooth import components as c
 SERIES, PEER_SERIES = 500, 100
 
 
-def spent(call):
-    start = time.process_time()
-    return call(), time.process_time() - start
+def spent(call, peer=False):
+    """A peer is charged for its own thread alone: BLAS's idle threads spin, and double its time."""
+    clock = time.thread_time if peer else time.process_time
+    start = clock()
+    return call(), clock() - start
 
 
 def monthly(count, length=144):
@@ -53,7 +55,8 @@ def many_series():
     judges = [UnobservedComponents(a, "lltrend", seasonal=12, use_exact_diffuse=True) for a in y]
     for label, exact in (("exact diffuse start", True), ("its default start", False)):
         found, theirs = spent(
-            lambda exact=exact: [peer_fit(a, use_exact_diffuse=exact) for a in y[:PEER_SERIES]]
+            lambda exact=exact: [peer_fit(a, use_exact_diffuse=exact) for a in y[:PEER_SERIES]],
+            peer=True,
         )
         each = zip(judges, values, found, strict=False)
         lead = np.array([judge.loglike(a) - judge.loglike(b) for judge, a, b in each])
@@ -82,7 +85,7 @@ def decomposed(method):
         "robust MSTL": lambda: MSTL(y, periods=(24, 168), stl_kwargs={"robust": True}).fit(),
     }[method]
     first = spent(call)[1]
-    found, warm = spent(call)
+    found, warm = spent(call, peer=method != "ours")
     return first, warm, found and float(np.sqrt(np.mean((found.trend - trend) ** 2)))
 
 

@@ -30,9 +30,11 @@ def resident():
 def window(forecast):
     """Each forecast with its interval, the seconds that it took, and the memory after it."""
     y, rows = np.random.default_rng(0).normal(size=LENGTHS[-1]).cumsum(), []
+    # The peer is not charged for BLAS's idle threads, which spin.
+    clock = time.process_time if forecast is ours else time.thread_time
     for length in LENGTHS:
-        start = time.process_time()
-        rows.append((forecast(y[:length]), time.process_time() - start, resident()))
+        start = clock()
+        rows.append((forecast(y[:length]), clock() - start, resident()))
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
