@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -83,11 +83,9 @@ def symmetry(parameters: Parameters, model: Model) -> Symmetry:
     if model.dynamics.initial is not None or model.priors or noise is None:
         return Symmetry({}, (), rotated)
     held = np.full(np.shape(starts[noise]), mixing)
-    if (
-        held.ndim == 2
-        and np.ndim(starts.get("dynamics.transition", model.dynamics.transition)) == 1
-    ):
-        held &= np.eye(*held.shape, dtype=bool)  # a diagonal transition leaves only the units free
+    transition: Any = starts.get("dynamics.transition", model.dynamics.transition)
+    if held.ndim == 2 and np.ndim(transition) == 1:
+        held &= np.eye(*held.shape) == 1  # a diagonal transition leaves only the units free
     held.flat[0] = True
     return Symmetry({noise: held}, (noise, *gains), rotated)
 

@@ -120,10 +120,13 @@ def of_series(
     resampled = bool(kind.rough) or method == "resample"
     if solution is None and (resampled or not kind.is_convex):
         solution = solve_padded(given, solver, None, scan)  # `smooth` may have compiled it
-    path = solution and cast(solution.start_for("solution", steps, given.length).path, dtype)
+    path = None
+    if solution is not None:
+        path = cast(solution.start_for("solution", steps, given.length).path, dtype)
     if resampled:
-        assert solution is not None
-        share, centre = np.ones((), dtype), path
+        assert solution is not None and path is not None
+        share: Array | np.ndarray = np.ones((), dtype)
+        centre = path
         if calibrate and has_sparse_prior(model):
             share = prior_share(given, solver, scan)
             weaker = given._replace(model=weakened(model, share))
@@ -184,7 +187,7 @@ def _resampled(
     model: Model,
     series: dict[str, Array],
     steps: Array | None,
-    share: Array,
+    share: Array | np.ndarray,
     known: tuple[Path, Array, Path],
     solver: Solver | None,
     key: Array,
@@ -201,7 +204,9 @@ def _resampled(
     status = jnp.where(status == int(Status.CONVERGED), jnp.max(statuses), status)
     poison = poison_for(status, problem.dtype)
     states = path.states[:, : problem.visible] * poison
-    return Uncertainty(states, None, status, None, paths * poison, source, "resample", scan, share)
+    return Uncertainty(
+        states, None, status, None, paths * poison, source, "resample", scan, jnp.asarray(share)
+    )
 
 
 @functools.partial(compiling.jit, static_argnames=("widen", "scan"))

@@ -67,6 +67,7 @@ def held_out_loss(
     solver = cast(without_free(solver, "solver"), working_dtype(series))
     given = padded(plain, series)
     criterion = held_out(model, [observed_steps(series)], folds, block, given.length)
+    status: Array | np.ndarray
     if compiling.is_tracing((given, solver, criterion)) or not on_cpu():
         _warn_of_unmarked_scales(model)
         loss, status = _traced(*given, criterion, solver, scan)

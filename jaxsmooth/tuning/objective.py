@@ -98,7 +98,7 @@ class Objective:
             }
             rows = np.arange(len(group.indices))
             if plain and (len(rows) <= _FEW or chunk_size(group, entries_at_once(), None) == 1):
-                each = [self._by_smooth(*member((self.fixed[index], own), row)) for row in rows]
+                each = [self._by_smooth(*member((self.fixed[index], own), int(i))) for i in rows]
                 results.append(jax.tree.map(lambda *a: np.stack(a), *each))
             else:
                 wanted = None if differentiate is None else np.bool_(differentiate)

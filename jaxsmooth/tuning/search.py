@@ -317,7 +317,8 @@ def _update(optimizer: Any, objective: Objective, point: Point, state: Any) -> t
     @loss.defjvp
     def _(primals: tuple[Offsets], tangents: tuple[Offsets]) -> tuple[jax.Array, jax.Array]:
         value, slope = value_and_slope(*primals)
-        return jnp.asarray(value), sum(jnp.sum(g * tangents[0][n]) for n, g in slope.items())
+        change = sum(jnp.sum(g * tangents[0][n]) for n, g in slope.items())
+        return jnp.asarray(value), jnp.asarray(change)
 
     found = (
         point.offsets,

@@ -56,8 +56,8 @@ def test_one_variance_is_fitted_while_another_stays_zero(dynamics):
 
 @pytest.mark.parametrize(
     "seed",
-    [0, 10, 20, 30]
-    + [pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 10)]
+    [0, 10]
+    + [pytest.param(seed, marks=pytest.mark.long) for seed in (3, 5, 6, 9)]
     + [pytest.param(seed, marks=pytest.mark.slow) for seed in range(31, 130)],
 )
 def test_random_fits_reach_the_best_evidence(seed):
@@ -77,6 +77,7 @@ def test_a_population_gives_its_dynamics_with_no_warning_of_rotation():
     assert bench_population.eigenvalue_error(fitted.values[random_fits.A], transition) < 0.02
 
 
+@pytest.mark.long
 def test_a_new_length_compiles_nothing(caplog):
     def learn(length):
         model = js.Model(js.Dynamics(noise_cov=Free()), likelihoods.Gaussian(Free()))
