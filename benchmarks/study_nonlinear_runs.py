@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxsmooth as js
 from benchmarks.extended_smoother import extended_smoother
-from benchmarks.nonlinear_cases import PENDULUM, RADAR, SYSTEMS
+from benchmarks.nonlinear_cases import PENDULUM, SYSTEMS
 from jaxsmooth import penalties
 
 WAYS = (("sequential", np.float64), ("parallel", np.float64), ("sequential", np.float32))
@@ -33,12 +33,12 @@ def optima(seeds):
 
 
 def outliers(seeds):
-    """The turning targets' errors are in position, and the others' in the whole state."""
+    """The turn's errors are in position, and the others' in the whole state."""
     print(
         "\n| Median error | dynamax | dynamax, told the variance | Huber | Student's t | Failed |"
     )
     print("|---|---|---|---|---|---|")
-    for name, system in (SYSTEMS | {"radar": RADAR}).items():
+    for name, system in SYSTEMS.items():
         told = system._replace(variances=(0.9 + 0.1 * 30**2) * system.variances)
         peers = [extended_smoother(each) for each in (system, told)]
         models = [system.model(each) for each in (penalties.Huber(), penalties.StudentT())]
@@ -70,4 +70,4 @@ def run(seeds=range(7000, 7100)):
     warnings.simplefilter("ignore", js.ConvergenceWarning)
     optima(seeds)
     outliers(seeds)
-    lengths(seeds)
+    lengths(seeds[:20])

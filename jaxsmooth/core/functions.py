@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsmooth.core import angles, linalg
 from jaxsmooth.core.markers import Free, PerStep, is_per_step
-from jaxsmooth.core.pytree import NumberField, Numeric, Params, pytree, static
+from jaxsmooth.core.pytree import NumberField, Numeric, Params, is_traced, pytree, static
 
 
 @pytree
@@ -93,12 +93,17 @@ class Nonlinear:
         leaves, structure = jax.tree.flatten(steps)
         subject = f"{name}, the function {getattr(self.function, '__name__', self.function)},"
         try:
-            shape = _shape(self.function, states, structure, tuple(leaves))
+            shape, captures = _traced(self.function, states, structure, tuple(leaves))
         except Exception as error:
             raise ValueError(
                 f"{subject} must be a JAX function of (x, params), but on a state of shape "
                 f"{(states,)} it raised {type(error).__name__}: {error}"
             ) from error
+        if captures:
+            raise ValueError(
+                f"{subject} uses a traced value from outside, which no derivative would reach. "
+                "Pass that in params."
+            )
         if len(shape) > 1 or 0 in shape:
             raise ValueError(f"{subject} must return a vector, but returns shape {shape}.")
         count = (*shape, 1)[0]
@@ -119,12 +124,14 @@ def _one_step(node: Numeric) -> jax.ShapeDtypeStruct:
 
 
 @functools.lru_cache(maxsize=256)
-def _shape(
+def _traced(
     function: Callable[..., Array], states: int, structure: Hashable, leaves: tuple[Hashable, ...]
-) -> tuple[int, ...]:
+) -> tuple[tuple[int, ...], bool]:
+    """The shape of the value, and whether the function holds a tracer."""
     params = jax.tree.unflatten(structure, leaves)  # type: ignore[arg-type]
     x = jax.ShapeDtypeStruct((states,), jnp.result_type(float))
-    shape = jax.eval_shape(lambda *both: jnp.asarray(function(*both)), x, params).shape
+    trace = jax.make_jaxpr(lambda *both: jnp.asarray(function(*both)), return_shape=True)
+    program, value = trace(x, params)
     try:  # JAX reads the last entry for an index past the end, where NumPy objects
         with np.errstate(all="ignore"):
             jax.eval_shape(lambda params: function(np.ones(states), params), params)
@@ -133,4 +140,4 @@ def _shape(
             raise
     except (AttributeError, TypeError, ValueError):
         pass  # it needs a JAX array
-    return shape
+    return value.shape, is_traced(program.consts)

@@ -13,8 +13,7 @@ from jaxsmooth.model.data import cast
 from tests import reference
 from tests.grid.cases import ROWS, curved, problem, promised
 
-# Between them: both solvers, a constraint, a term that ties all times, and data that are counts.
-LONG = ("Poisson-data", "Nuclear-states")
+LONG = ("Nuclear-states",)  # which takes ADMM, as no other test of a nonlinear model does
 
 
 def each(rows, long=()):

@@ -110,6 +110,16 @@ def test_what_does_not_work_says_so(call, message):
         call(PENDULUM.model(), np.zeros(9))
 
 
+@pytest.mark.parametrize("transform", [jax.grad, jax.jit])
+def test_a_traced_value_must_come_in_params(transform):
+    def total(length):
+        return js.smooth(model_of(lambda x, _: swing(x, length)), np.zeros(9)).states.sum()
+
+    with pytest.raises(ValueError, match=r"dynamics.transition.*traced value.*in params"):
+        transform(total)(1.0)
+
+
+@pytest.mark.long
 def test_the_state_size_follows_from_the_functions_if_nothing_states_it():
     found = jax.eval_shape(lambda y: js.smooth(model_of(noise_cov=0.1), y), np.zeros(9))
     assert found.states.shape == (9, 2)

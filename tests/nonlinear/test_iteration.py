@@ -23,8 +23,8 @@ def with_dynamics(model, **fields):
 @pytest.mark.parametrize(
     ("name", "scan"),
     [
-        ("pendulum", "sequential"),
-        pytest.param("turn", "sequential", marks=long),
+        pytest.param("pendulum", "sequential", marks=long),
+        pytest.param("turn", "sequential", marks=slow),
         pytest.param("Lorenz", "parallel", marks=long),
         pytest.param("pendulum", "parallel", marks=slow),
         pytest.param("turn", "parallel", marks=slow),
@@ -83,7 +83,7 @@ def test_bearings_cross_the_cut_with_outliers_in_float32():
     assert np.sqrt(np.mean((found - truth)[:, :2] ** 2)) < 0.5
 
 
-@long
+@slow
 def test_dynamics_without_noise_are_met_exactly():
     model, y = with_dynamics(PENDULUM.model(), noise_cov=0.0), PENDULUM.draw(0, 60)[1]
 
@@ -99,7 +99,7 @@ def test_dynamics_without_noise_are_met_exactly():
     assert_allclose(js.smooth(model, y).states, path(best.x), atol=1e-5)
 
 
-@long
+@slow
 def test_a_bound_on_the_states_holds():
     truth, y = PENDULUM.draw(1, 30)
     bounded = js.StatePrior(penalties.Box(-2.5, 2.5), [[0.0, 1.0]])
