@@ -11,6 +11,10 @@ import hypothesis
 import jax
 import pytest
 
+from jaxsmooth.core import compiling
+
+_MAPS = pathlib.Path("/proc/self/maps")
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
@@ -36,7 +40,7 @@ def pytest_configure(config):
 def _optimise_small_problems_too(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.config.getoption("--as-users"):
-            patch.setattr("jaxsmooth.core.compiling.EFFORTS", (0, 0))
+            patch.setattr(compiling, "EFFORTS", (0, 0))
         yield
 
 
@@ -49,17 +53,12 @@ def data_dir():
     return pathlib.Path(folder)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Each compiled kernel holds memory maps, of which a process may have only so many."""
-    yield
-    jax.clear_caches()
-
-
 @pytest.fixture(autouse=True)
-def _tidy_up(request):
+def _tidy_up():
+    """Tests share compiled code, until it holds half the memory maps that a process may have."""
     yield
-    if request.node.get_closest_marker("slow"):  # a full grid would exhaust them within one module
+    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > 32_000:
+        compiling._programs.clear()
         jax.clear_caches()
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")

@@ -37,7 +37,8 @@ def test_a_new_length_compiles_nothing(compilations):
         assert js.forecast(level, y[:length], length % 7 + 1).mean.size == length % 7 + 1
 
     use(400)
-    assert compilations
+    jax.jit(lambda x: x + 1)(0)
+    assert compilations, "the listener hears nothing"
     compilations.clear()
     for length in range(380, 421):
         use(length)
