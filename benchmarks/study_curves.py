@@ -46,7 +46,7 @@ def recorded(folder):
         print(f"| {method} | {sum(lower[-1] > 0.5 for _, lower, _ in curves)} |")
 
 
-def run(count=200):
+def run(count=100):
     warnings.simplefilter("ignore", js.FitWarning)
     print("| Subjects | From | RMSE: mean (worst) | 95% bands hold | Learning trial |")
     print("|---|---|---|---|---|")

@@ -67,7 +67,7 @@ def recorded(folder):
         print(f"| {name}, `band={band}` | {cells} |")
 
 
-def run(seeds=range(5000, 5200)):
+def run(seeds=range(5000, 5060)):
     warnings.simplefilter("ignore", js.FitWarning)
     simulated(seeds)
     if folder := os.environ.get("JAXSMOOTH_DATA"):

@@ -23,7 +23,7 @@ METHODS = {
 def simulated(noise, count, seed=2):
     """The errors `(series, methods)` in units of the noise, and the coverage of the 95% bands."""
     errors, held = [], []
-    for _, order, truth, y in trend_cases.cases(noise, count, seed):
+    for _, order, truth, y in trend_cases.cases(noise, count, seed, (100, 400)):
         errors.append([np.sqrt(np.mean((f(y, order) - truth) ** 2)) for f in METHODS.values()])
         lower, upper = js.trend_filter(y, order=order).interval()
         held.append(np.mean((lower < truth) & (truth < upper)))
@@ -40,7 +40,7 @@ def run():
     warnings.simplefilter("ignore", js.FitWarning)
     rule = "|---" * (len(METHODS) + 2) + "|"
     print(f"| RMSE: mean (worst) | {' | '.join(METHODS)} | 95% bands hold |\n{rule}")
-    for noise, count in (("white", 96), ("correlated", 45), ("seasonal", 45)):
+    for noise, count in (("white", 32), ("correlated", 20), ("seasonal", 20)):
         errors, held = simulated(noise, count)
         cells = " | ".join(f"{e.mean():.2f} ({e.max():.2f})" for e in errors.T)
         print(f"| {count} series, {noise} noise | {cells} | {held:.0%} |", flush=True)

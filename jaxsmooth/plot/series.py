@@ -130,7 +130,12 @@ def _draw_data(ax: Axes, x: np.ndarray, data: np.ndarray) -> None:
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    from matplotlib import dates
+
     ax.set(xlabel=xlabel, ylabel=ylabel)
+    if isinstance(ax.xaxis.get_major_formatter(), dates.AutoDateFormatter):  # its labels collide
+        ax.xaxis.set_major_locator(ticks := dates.AutoDateLocator(minticks=3, maxticks=8))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks))
     if len(ax.get_legend_handles_labels()[1]) > 1:
         # The search for the emptiest corner is slow on long series.
         crowded = sum(len(line.get_xdata()) for line in ax.lines) > 50_000

@@ -207,6 +207,11 @@ def test_the_default_fit_is_the_one_that_admm_finds(seed):
     np.testing.assert_allclose(ours.coefficients, admm.coefficients, atol=1e-3)
 
 
+def test_one_frequency_in_one_window():
+    result = spectrogram([1.0, 2.0], 1, frequencies=[0.2], resolution=1, window=2)
+    assert result.converged and 0 < result.power.item() < 0.25
+
+
 def test_a_constant_signal_has_no_power():
     result = spectrogram(np.full(len(T), 0.1), 100, **GRID)
     assert result.converged and not result.power.any()

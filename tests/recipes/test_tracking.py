@@ -178,7 +178,8 @@ def test_the_harbor_seal_shrugs_off_displaced_fixes(data_dir):
     displaced = km + 100 * (np.arange(len(km)) % 20 == 10)[:, None] * np.array([0.6, 0.8])
     moves = []
     for robust in (True, False):
-        clean, moved = (js.track(seal.Time, fixes, robust=robust) for fixes in (km, displaced))
+        with pytest.warns(js.FitWarning, match="follows fixes that turn back"):
+            clean, moved = (js.track(seal.Time, fixes, robust=robust) for fixes in (km, displaced))
         assert clean.solution.converged
         assert moved.solution.converged
         moves.append(np.linalg.norm(moved.positions - clean.positions, axis=1).mean())

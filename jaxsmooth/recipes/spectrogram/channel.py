@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxsmooth.core.markers import Free, PerStep
 from jaxsmooth.core.pytree import Numeric
-from jaxsmooth.model.description import Model, Normal
+from jaxsmooth.model.description import Dynamics, Model, Normal
+from jaxsmooth.penalties import Nuclear
 from jaxsmooth.recipes import doubts
 from jaxsmooth.recipes.spectrogram import models
 from jaxsmooth.recipes.spectrogram.grid import WIDE_GUARD, Grid
@@ -95,7 +96,7 @@ def prepared(
         if solver is not None:
             dynamics, walks = walks.dynamics(), None
     elif prior == "low_rank":
-        dynamics = dataclasses.replace(dynamics, initial=Normal(0.0, 1 + float(np.nanvar(y))))
+        dynamics = Dynamics(penalty=Nuclear(weight), initial=Normal(0.0, 1 + float(np.nanvar(y))))
     solved = Posed(dataclasses.replace(model, dynamics=dynamics), y, floor.at(grid.fitted), grid)
     return Channel(papers, solved, whole.mean, scale * swell, walks)
 

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsmooth.core.arguments import check_positive
 
@@ -73,7 +74,7 @@ class Grid(NamedTuple):
         return np.cos(angles) + 1j * np.sin(angles)
 
 
-def as_complex(states: np.ndarray) -> np.ndarray:
+def as_complex(states: ArrayLike) -> np.ndarray:
     """`(N, F)` coefficients from the states: all the cosines', then all the sines'."""
     cosines, sines = np.split(np.asarray(states), 2, axis=1)
     return cosines - 1j * sines

@@ -79,9 +79,10 @@ def _factored(
     links = -(transition / variance).ravel()
     main = (1 / variance + diagonal).ravel()
     main[:-1] -= transition.ravel()[1:] * links[1:]
-    main, links[1:], _ = lapack.dpttrf(main, links[1:], overwrite_d=True, overwrite_e=True)
+    below = slice(min(len(links) - 1, 1), None)  # SciPy wants one even of a 1 × 1 matrix
+    main, links[below], _ = lapack.dpttrf(main, links[below], overwrite_d=True, overwrite_e=True)
     turn = grid.phases(np.array([grid.width]), dtype).T
-    return main.astype(dtype), (links.reshape(len(turn), -1).astype(dtype) * turn).ravel()[1:]
+    return main.astype(dtype), (links.reshape(len(turn), -1).astype(dtype) * turn).ravel()[below]
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> float:

@@ -14,7 +14,8 @@ from jaxsmooth.recipes.tracking.motion import Motion, kinematics
 from jaxsmooth.recipes.tracking.scores import Scores, scores
 from jaxsmooth.recipes.tracking.screening import pauses, screen
 
-_ROUNDS = 30
+# The rounds end early if one moves the log-likelihood, and the log of the noise, by less than this.
+_ROUNDS, _SETTLED = 30, 0.02
 # The agility is constant over each of these degrees of freedom, to within so many standard errors.
 _WINDOWS, _DEVIATIONS = (128.0, 32.0, 8.0, 2.0), 2.0
 # One step's variance may fall short of its own disturbance by this factor at most.
@@ -236,8 +237,13 @@ class _Problem:
         intensity = np.full(count, rough if self.given is None else self.given)
         diffusion = np.full(count, rough / 2 * diffusing)
         least = 1e-3 * min(count, 2000) ** (-2.0 * self.unit.shape[1])
-        for _ in range(_ROUNDS):
+        before = np.full(2, np.inf)
+        for done in range(_ROUNDS + 1):
             found = self.scores(noise, intensity, diffusion)
+            now = np.array([found.log_likelihood, np.log(noise)])
+            if done == _ROUNDS or np.all(np.abs(now - before) < _SETTLED):
+                break
+            before = now
             if self.known is None:
                 shares = noise * found.weight[self.telling]
                 freedom, margin = np.sum(shares), _CAUTION * np.sqrt(2 * np.sum(shares**2))
@@ -253,8 +259,7 @@ class _Problem:
                 squares = self.steps * np.sum(found.push[:, :, 0] ** 2, axis=1)
                 shares = self.steps * np.sum(found.stiffness[:, :, 0, 0], axis=1)
                 diffusion = _local(diffusion, squares, shares, axes)
-        log_likelihood = float(self.scores(noise, intensity, diffusion).log_likelihood)
-        return _Fit(noise, intensity, diffusion, freedom, log_likelihood)
+        return _Fit(noise, intensity, diffusion, freedom, float(found.log_likelihood))
 
 
 def _most_noise(fixes: np.ndarray, span: int = 6) -> float:
@@ -274,13 +279,12 @@ def _local(variance: np.ndarray, squares: np.ndarray, shares: np.ndarray, axes: 
     freedom, sums = np.append(0, np.cumsum(shares)), np.append(0, np.cumsum(squares))
     middles = freedom[1:] - shares / 2
     found = np.full(len(variance), sums[-1] / freedom[-1])
-    for window in _WINDOWS:
-        ends = np.clip(middles + np.array([[-0.5], [0.5]]) * window, 0, freedom[-1])
-        (within,), (dof,) = np.diff(np.interp(ends, freedom, sums), axis=0), np.diff(ends, axis=0)
-        # Wilson and Hilferty's quantiles of χ² over its degrees of freedom.
-        share = 2 / (9 * np.maximum(dof, axes))
-        high, low = (
-            np.maximum(1 - share + k * share**0.5, 0.01) ** 3 for k in (_DEVIATIONS, -_DEVIATIONS)
-        )
-        found = np.clip(found, within / dof / high, within / dof / low)
+    ends = np.clip(middles + np.outer([-0.5, 0.5], _WINDOWS)[:, :, None], 0, freedom[-1])
+    before, through = np.interp(ends, freedom, sums)
+    dof = ends[1] - ends[0]
+    # Wilson and Hilferty's quantiles of χ² over its degrees of freedom.
+    share = 2 / (9 * np.maximum(dof, axes))
+    roots = np.maximum(1 - share + np.array([[[1]], [[-1]]]) * _DEVIATIONS * np.sqrt(share), 0.01)
+    for least, most in zip(*((through - before) / dof / (roots * roots * roots)), strict=True):
+        found = np.minimum(np.maximum(found, least), most)
     return np.maximum(found, squares / shares / _STEP)

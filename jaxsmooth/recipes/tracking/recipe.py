@@ -102,7 +102,8 @@ def track(
         )
         solution = jax.device_get(smooth(model, y, solver))
 
-    misfit = (fixes - solution.states[back[:count], :axes]) / np.where(spread, spread, np.inf)
+    fitted = solution.states[back[:count], :axes]
+    misfit = (fixes - fitted) / np.where(spread, spread, np.inf)
     outliers, shown = np.any(np.abs(misfit) > _OUTLIER, axis=1), back[-len(wanted.values) :]
     parts = np.split(_through_pauses(solution.states, grid, levels, axes)[shown], order, axis=1)
     if chart is not None:
@@ -116,6 +117,9 @@ def track(
     agilities = np.sqrt(moving.intensity)
     trust = np.pad(np.where(outliers, np.inf, repeats), padding[0], constant_values=1.0)[ranked]
     holes = gaps(clock.values[rows], fixes[rows])
+    found = [*_doubts(misfit[rows], outliers[rows], levels)]
+    if known is None:
+        found.append(_follows_zigzags(*(a[rows][~levels.unused] for a in (fixes, fitted))))
     return Track(
         wanted.labels,
         parts[0],
@@ -128,7 +132,7 @@ def track(
         float(np.median(agilities[back[:count]]) if agility is None else agility),
         agilities[shown],
         clock.labels[rows][holes],
-        doubts.voice("track", _doubts(misfit[rows], outliers[rows], levels)),
+        doubts.voice("track", found),
         model,
         y,
         solution,
@@ -264,6 +268,20 @@ def _through_pauses(states: np.ndarray, times: np.ndarray, levels: Levels, axes:
     moves = states[later, :axes] - states[inside, :axes]
     states[inside, axes : 2 * axes] = moves / (times[later] - times[inside])[:, None]
     return states
+
+
+def _follows_zigzags(fixes: np.ndarray, fitted: np.ndarray) -> str | None:
+    """Scatter that was taken for motion: the fixes often turn back, and the track is as long."""
+    seen = ~np.isnan(fixes).any(axis=1)
+    moves, own = (np.diff(a[seen], axis=0) for a in (fixes, fitted))
+    turns = np.sum(moves[1:] * moves[:-1], axis=1) < 0
+    length, own_length = (np.sum(np.linalg.norm(a, axis=1)) for a in (moves, own))
+    if len(turns) < 30 or np.mean(turns) < 1 / 3 or own_length < 0.9 * length:
+        return None
+    return (
+        f"The track follows fixes that turn back at {np.mean(turns):.0%} of the steps, since their "
+        "noise cannot be told from the motion. If the zigzags are errors, give noise."
+    )
 
 
 def _doubts(misfit: np.ndarray, outliers: np.ndarray, levels: Levels) -> Iterator[str | None]:

@@ -116,7 +116,7 @@ class Track:
             found = np.asarray(uncertainty(model, np.where(kept, 0.0, np.nan)).cov)[setting.shown]
         errors = np.sqrt(np.maximum(found.diagonal(0, 1, 2)[:, :axes], 0))
         if (chart := setting.chart) is not None:
-            errors /= chart.stretch(self.solution.states[setting.shown, :axes])
+            errors /= chart.stretch(np.asarray(self.solution.states[setting.shown, :axes]))
             latitude = np.asarray(self.positions, float)[:, chart.columns[0]]
             errors[:, chart.columns] /= metres_per_degree(latitude)
         return errors

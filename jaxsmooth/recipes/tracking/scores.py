@@ -41,8 +41,8 @@ def scores(transition: np.ndarray, cov: np.ndarray, fixes: np.ndarray, noise: np
     count, length = len(fixes), common_length(max(len(fixes), 512), cov.shape[1])
     arrays = [resized(a, length, fill) for a, fill in ((transition, 0), (cov, 0), (fixes, np.nan))]
     with jax.enable_x64(True), _on_host():
-        *each, total = jax.device_get(_scores(*arrays, resized(noise, length, 1.0)))
-    return Scores(*(a[:count] for a in each), total)  # type: ignore[call-arg]
+        *each, total = map(np.asarray, _scores(*arrays, resized(noise, length, 1.0)))
+    return Scores._make([*(a[:count] for a in each), total])
 
 
 def _on_host() -> contextlib.AbstractContextManager:
@@ -80,8 +80,11 @@ def _one_axis(transition: Array, cov: Array, fixes: Array, noise: Array) -> tupl
         return before, (pull, weight, push[:, 0], stiffness)
 
     zero = (0 * eye[:, :1], 0 * eye)
-    gain, precision, error = lax.scan(forward, zero, (transition, cov, fixes, noise))[1]
-    found = lax.scan(backward, zero, (transition, gain, precision, error), reverse=True)[1]
+    filtered: tuple[Array, ...] = lax.scan(forward, zero, (transition, cov, fixes, noise))[1]
+    gain, precision, error = filtered
+    found: tuple[Array, ...] = lax.scan(
+        backward, zero, (transition, gain, precision, error), reverse=True
+    )[1]
     return *found, jnp.log(jnp.where(precision > 0, precision, 1)) - precision * error**2
 
 
@@ -90,4 +93,4 @@ def _all_axes(transition: Array, cov: Array, fixes: Array, noise: Array) -> tupl
     return *each, jnp.sum(terms) / 2
 
 
-_scores = compiling.jit(_all_axes, repeats=60)
+_scores = compiling.jit(_all_axes, repeats=15)

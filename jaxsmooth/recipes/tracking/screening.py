@@ -56,7 +56,8 @@ class _Steps:
     def __init__(self, times: np.ndarray, fixes: np.ndarray, spread: np.ndarray) -> None:
         self.steps, self.moves = steps, moves = np.diff(times), np.diff(fixes, axis=0)
         spans = np.where(steps > 0, steps, np.nan)
-        self.velocities, self.still = moves / spans[:, None], ~moves.any(axis=1)
+        self.velocities = moves / spans[:, None]
+        self.still: np.ndarray = np.count_nonzero(moves, axis=1) == 0
         self.departures = moves - steps[:, None] * _running_median(self.velocities, 3)
         usual = _running_median(spans, 5)
         stretch = np.maximum(steps / np.where(usual > 0, usual, np.inf), 1)
@@ -142,8 +143,8 @@ def _bad(times: np.ndarray, fixes: np.ndarray, spread: np.ndarray) -> np.ndarray
     # Leaps that nothing undoes are manoeuvres. Where there are such, a pair may be chance.
     lengths, at = _length(steps.departures), np.array(turns, int)
     for first, last in runs:
-        near = at[slice(*np.searchsorted(at, [first - 3 * _LONGEST_RUN, last + 3 * _LONGEST_RUN]))]
-        rivals = np.sum(lengths[near] > 0.4 * np.max(lengths[first : last + 1]))
+        close = at[slice(*np.searchsorted(at, [first - 3 * _LONGEST_RUN, last + 3 * _LONGEST_RUN]))]
+        rivals = np.sum(lengths[close] > 0.4 * np.max(lengths[first : last + 1]))
         if rivals < (4 if last - first == 1 else 2):
             bad[first + 1 : last + 1] = True
     # No leap leads to the first fixes, or from the last.
