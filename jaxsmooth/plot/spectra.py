@@ -20,8 +20,9 @@ def spectrogram(
         result: what `jaxsmooth.spectrogram` returned.
         ax: the axes to draw on; by default those of a new figure.
         channel: which one to draw, if there are several: its position, or its column's name.
-        range_db: how far below the peak the colours reach. If most of the picture would be
-            empty, its top is left out of view; `ax.set_ylim` brings it back.
+        range_db: how far the colours reach below the peak, or below ten times the noise if that
+            is more. If most of the picture would be empty, its top is left out of view;
+            `ax.set_ylim` brings it back.
     """
     power = np.asarray(result.power)
     check_positive(range_db, "range_db", "dB")
@@ -39,8 +40,12 @@ def spectrogram(
     ax = axes(ax)
     times = np.minimum(bounds * result.window, result.duration)
     edges = _edges(np.asarray(result.frequencies), result.resolution)
+    # Full colour takes ten times the noise's power in a Hann STFT, so that a faint rest looks faint.
+    noise = np.median(np.reshape(result.noise, (windows, -1))[:, index])
+    period = len(result.reconstruction) / result.duration / result.resolution
+    full = 10 * np.log10(max(peak, 10 * 3 * noise**2 / period))
     mesh = ax.pcolormesh(
-        times, edges, decibels, vmin=top - range_db, vmax=top, cmap="magma", rasterized=True
+        times, edges, decibels, vmin=full - range_db, vmax=full, cmap="magma", rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, label="power (dB re 1 unit²)")
     since = "" if result.start is None else f" from {result.start}".replace("T", " ").split(".")[0]

@@ -253,6 +253,11 @@ def test_the_plot_is_in_decibels_with_units_on_its_axes():
     assert low.plot().get_ylim() == (4.5, 8.5)
 
 
+def test_noise_alone_is_not_drawn_in_full_colour():
+    mesh = spectrogram(NOISE, 100, **GRID).plot().collections[0]
+    assert mesh.get_array().max() < mesh.get_clim()[1] - 15
+
+
 def test_a_solve_cut_short_warns_and_says_so():
     with pytest.warns(js.ConvergenceWarning):
         result = spectrogram(tone(12) + NOISE, 100, solver=js.ADMM(max_iters=2), **GRID)

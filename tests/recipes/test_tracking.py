@@ -126,13 +126,16 @@ def test_faults_of_a_receiver(fault):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:track. The track follows fixes that turn back")
 def test_varied_trips_beat_the_fixes_and_a_fitted_kalman_smoother():
-    ratios = []
+    ratios, doubted = [], 0
     for seed in range(1000, 1040):
         *_, times, truth, fixes = trips.trip(seed)
-        ours = trips.error(js.track(times, fixes).positions, truth)
+        found = js.track(times, fixes)
+        ours, doubted = trips.error(found.positions, truth), doubted + bool(found.doubts)
         ratios.append([ours / trips.error(a, truth) for a in (fixes, trips.kalman(times, fixes))])
     assert np.max(ratios, axis=0)[0] < 1.05 and np.median(ratios, axis=0)[1] < 1
+    assert doubted <= 6
 
 
 @pytest.mark.parametrize(("latitude", "longitude"), [(52.5, 13.4), (-70.0, 179.999)])

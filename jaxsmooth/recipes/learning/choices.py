@@ -41,9 +41,10 @@ def fit_choices(correct: np.ndarray, others: Estimate | None, settings: Settings
         found, logits = _integrated(walk, _ALONE / count, correct, 1)
         return found._replace(logits=logits, state=_above(logits, chance))
 
-    # A state that is flat beside its own uncertainty makes a regressor that is nearly zero.
+    # A state that is flat beside its own uncertainty is a regressor near zero, and has low odds.
     shape, _, doubt = others.state
     unit = float(np.sqrt(np.var(shape) + np.mean(doubt) / 4)) or 1.0
+    log_odds = 2 * np.log(np.var(shape) / (np.var(shape) + np.mean(doubt) + 1e-30) + 1e-9)
     rows = np.stack([np.ones(count), (shape - shape[0]) / unit], axis=1)
     regressed = {"correct": dataclasses.replace(choices, matrix=PerStep(rows[:, None]))}
 
@@ -56,10 +57,13 @@ def fit_choices(correct: np.ndarray, others: Estimate | None, settings: Settings
 
     apart, alone = _integrated(functools.partial(beside, 0.0), _ALONE / count, correct, 2)
     shared, both = _integrated(functools.partial(beside, _WEIGHT), _BESIDE / count, correct, 2)
-    coupling = float(np.exp(-np.logaddexp(0, apart.log_evidence - shared.log_evidence)))
+    log_odds += shared.log_evidence - apart.log_evidence
+    coupling = float(np.exp(-np.logaddexp(0, -log_odds)))
     explained = both.mode - chance - shared.state.mode
     gain = float(rows[:, 1] @ explained / (rows[:, 1] @ rows[:, 1] or 1.0)) / unit
-    both = both._replace(variance=both.variance + gain**2 * doubt.astype(both.mean.dtype))
+    # The regressor's own error counts, up to what the choices alone leave open.
+    added = np.clip(alone.variance - both.variance, 0, gain**2 * doubt.astype(both.mean.dtype))
+    both = both._replace(variance=both.variance + added)
     mode, mean, variance = (a + coupling * (b - a) for a, b in zip(alone, both, strict=True))
     logits = Course(
         mode, mean, variance + coupling * (1 - coupling) * (both.mean - alone.mean) ** 2
