@@ -253,9 +253,11 @@ def test_the_plot_is_in_decibels_with_units_on_its_axes():
     assert low.plot().get_ylim() == (4.5, 8.5)
 
 
-def test_noise_alone_is_not_drawn_in_full_colour():
-    mesh = spectrogram(NOISE, 100, **GRID).plot().collections[0]
-    assert mesh.get_array().max() < mesh.get_clim()[1] - 15
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_alone_is_drawn_faintly_but_for_a_chance_peak(seed):
+    noise = np.random.default_rng(seed).normal(size=len(T))
+    mesh = spectrogram(noise, 100, **GRID).plot().collections[0]
+    assert np.mean(mesh.get_array() > mesh.get_clim()[1] - 15) < 0.02
 
 
 def test_a_solve_cut_short_warns_and_says_so():
