@@ -1,5 +1,6 @@
 """Settings for every test: float64 and quick compilation, unless it is run `--as-users`."""
 
+import gc
 import os
 import pathlib
 import sys
@@ -29,11 +30,22 @@ def pytest_configure(config):
     if config.getoption("--as-users"):
         return
     # The problems here are small, so nearly all the time goes to compiling them.
-    flags = ["--xla_backend_optimization_level=0"]
+    flags = [
+        "--xla_backend_optimization_level=0",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_multi_thread_eigen=false",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
     if jax.__version_info__ < (0, 11):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection walks through every library that the tests import
+    gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.fixture(autouse=True, scope="session")
