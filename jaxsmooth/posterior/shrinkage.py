@@ -102,6 +102,6 @@ def _is_penalty(node: object) -> bool:
 
 def _is_sparse(node: object) -> bool:
     """A weighted penalty with corners. A user's own may hide a constraint, and is left alone."""
-    if not isinstance(node, Penalty) or not hasattr(node, "beta"):
+    if not isinstance(node, Penalty) or "beta" not in vars(node):
         return False
-    return not (node.is_quadratic or node.is_smooth or node.is_constraint or node.is_opaque)
+    return not (node.is_quadratic or node.is_smooth or node.is_constraint)

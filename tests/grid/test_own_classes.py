@@ -42,7 +42,8 @@ def test_smooth_batch_and_bands():
     assert_allclose(own.likelihood.mean(solution.states), 3 * np.exp(expected.states), rtol=3e-3)
     for found, y in zip(js.smooth_batch(own, [Y, Y[:41]]), [Y, Y[:41]], strict=True):
         assert_allclose(found.states, js.smooth(built_in, y).states, atol=2e-3)
-    spread = [js.uncertainty(model, Y, draws=400).std for model in (own, built_in)]
+    spread = [js.uncertainty(model, Y, draws=400, calibrate=False).std for model in (own, built_in)]
+    assert_allclose(js.uncertainty(own, Y, draws=400).std, spread[0])
     assert_allclose(*spread, rtol=0.25)
     assert_allclose(*map(np.mean, spread), rtol=0.05)
 
