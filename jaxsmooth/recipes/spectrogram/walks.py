@@ -13,7 +13,7 @@ from jaxsmooth.core.markers import PerStep
 from jaxsmooth.model.description import Dynamics, StartFrom
 from jaxsmooth.recipes.spectrogram.grid import Grid
 
-_MAX_ITERATIONS, _TOL = 10_000, 1e-6
+_MAX_ITERATIONS = 10_000
 
 
 class Walks(NamedTuple):
@@ -43,31 +43,39 @@ def fit_walks(walks: Walks, y: np.ndarray, noise: np.ndarray, grid: Grid) -> Fit
     The unknowns are `(F, N)`, with phases counted from each window's start. The normal matrix is
     M + BᴴWB − D, where M is the prior's precision plus D, the diagonal of the data's.
     """
-    basis = grid.phases(np.arange(grid.width), y.dtype)
-    weights = (~np.isnan(y) / noise[:, None]).T.astype(y.dtype)
-    diagonal = weights.sum(axis=0) / 2
+    tol, phases = (
+        1e-6 if y.dtype == np.float64 else 1e-4,
+        grid.phases(-np.arange(grid.width), y.dtype),
+    )
+    # Seen as pairs of real numbers, the products take half the work.
+    basis, dtype = phases.view(y.dtype), phases.dtype
+    weights = (~np.isnan(y) / noise[:, None]).astype(y.dtype)
+    diagonal = weights.sum(axis=1) / 2
     factor = _factored(walks, diagonal, grid, y.dtype)
-    solve = lapack.get_lapack_funcs("pttrs", dtype=basis.dtype)
+    solve = lapack.get_lapack_funcs("pttrs", dtype=dtype)
 
-    residual = basis.conj().T @ (weights * np.nan_to_num(y.T))
-    found, step, pull = np.zeros((3, *residual.shape), basis.dtype)
+    def analysed(windows: np.ndarray) -> np.ndarray:
+        return ((weights * windows) @ basis).view(dtype).T.copy()
+
+    residual = analysed(np.nan_to_num(y))
+    found, step, pull = np.zeros((3, *residual.shape), dtype)
     before, gained, count = np.inf, 0.0, 0
     while True:
         downhill = solve(*factor, residual.ravel(), lower=1)[0].reshape(residual.shape)
         size = _dot(residual, downhill)
-        if not size > _TOL**2 * gained or count == _MAX_ITERATIONS:
+        if not size > tol**2 * gained or count == _MAX_ITERATIONS:
             break
         for direction, new in ((step, downhill), (pull, residual)):  # so that pull = M step
             direction *= size / before
             direction += new
-        change = basis.conj().T @ (weights * (basis @ step).real)
+        change = analysed(step.T.copy().view(y.dtype) @ basis.T)
         change += pull - diagonal * step
         length = size / _dot(step, change)
         found += length * step
         residual -= length * change
         before, gained, count = size, gained + length * size, count + 1
     turns = grid.phases(-grid.width * np.arange(len(y)), y.dtype)
-    return Fit(found.T * turns, bool(size <= _TOL**2 * gained), count)
+    return Fit(found.T * turns, bool(size <= tol**2 * gained), count)
 
 
 def _factored(
