@@ -17,7 +17,11 @@ FOLDER = pathlib.Path(__file__).parent
 
 
 def main():
-    modules = {p.stem.split("_", 1)[1]: p.stem for p in sorted(FOLDER.glob("[bs]*_*.py"))}
+    modules = {
+        p.stem.split("_", 1)[1]: p.stem
+        for p in sorted(FOLDER.glob("*_*.py"))
+        if p.stem.startswith(("bench_", "study_"))
+    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=", ".join(modules))
     names = parser.parse_args().names or [n for n, m in modules.items() if m.startswith("bench")]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsmooth as js
+from benchmarks.bench_first_call import cost, robust
 from benchmarks.harness import figure, in_fresh_process, megabytes, row, seconds, timed
 from jaxsmooth import FixedLagSmoother, likelihoods, penalties, smooth_batch
 
@@ -51,6 +52,22 @@ def gaussian_series():
             f"differ by {error:.0e}; first calls {seconds(ours.first)}, {seconds(theirs.first)}"
         )
         row("2,000 Gaussian series, N = 500, K = 2", ours.warm, peer, theirs.warm, remarks)
+    ours = processor_seconds(lambda: smooth_batch(model, ys, progress=False).states)
+    theirs = processor_seconds(lambda: means(params, on_device))
+    row("The same, in processor time", ours, "dynamax", theirs)
+
+
+def processor_seconds(call, repeats=5):
+    return min(cost(call) for _ in range(repeats + 1))
+
+
+def robust_series():
+    rng = np.random.default_rng(0)
+    ys = np.repeat(3 * rng.normal(size=(1000, 4)), 75, axis=1) + rng.standard_t(1.5, (1000, 300))
+    first = cost(lambda: smooth_batch(robust(), ys, progress=False).states)
+    each = processor_seconds(lambda: smooth_batch(robust(), ys, progress=False).states, 1) / len(ys)
+    name = "1,000 series of the README's model, N = 300; processor time of each"
+    figure(name, seconds(each), f"first call {seconds(first)}")
 
 
 def choices(count, seed=0, steps=200):
@@ -140,6 +157,7 @@ def stream(steps=3000, lag=50):
 def run():
     gaussian_series()
     bernoulli_series()
+    robust_series()
     stream()
     memory_of_many()
     memory_of_long()

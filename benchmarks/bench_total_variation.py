@@ -53,6 +53,15 @@ def run():
     fastest = min(peers, key=peers.get)
     for key in ("ADMM", "defaults"):
         row(f"The same, {key}", ours[key].warm, fastest, peers[fastest], describe(ours[key]))
+    problem.solve("PIQP", compute_timings=True, warm_start=False)
+    remarks = f"{describe(ours['defaults'])}; theirs {error(x.value):.0e}"
+    row(
+        "The same, both with defaults",
+        ours["defaults"].warm,
+        "PIQP",
+        problem.solver_stats.solve_time,
+        remarks,
+    )
     row(
         name, best.warm, "Condat's direct algorithm", direct.warm, "exact, and for this model alone"
     )

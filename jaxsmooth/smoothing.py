@@ -16,7 +16,7 @@ from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import is_traced, pytree, static
 from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Scan
-from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.likelihoods.base import Data, Series
 from jaxsmooth.model import checks, identifiable
 from jaxsmooth.model.data import cast, prepare, split_missing, working_dtype
 from jaxsmooth.model.description import Model
@@ -40,12 +40,12 @@ class ConvergenceWarning(RuntimeWarning):
 
 def smooth(
     model: Model,
-    y: Any,
+    y: Container,
     solver: Solver | None = None,
     *,
     init: Solution | Container = None,
     scan: Scan = "auto",
-    observed: Any = None,
+    observed: Container = None,
 ) -> Solution:
     """The MAP estimate of the states of `model`, given the data `y`.
 
@@ -85,7 +85,7 @@ def smooth(
     return solution
 
 
-def ready(model: Model, y: Any, observed: Any) -> tuple[Model, dict[str, Any]]:
+def ready(model: Model, y: Container, observed: Container) -> tuple[Model, Series]:
     """The data as `(N, P)` arrays with NaN for missing, and the model in their dtype."""
     series = prepare(model, y, observed)
     model = cast(without_free(model), working_dtype(series))
@@ -211,7 +211,7 @@ def _planned(model: Model, data: dict[str, Data], steps: Any, solver: Solver | N
 @functools.partial(jit, static_argnames=("scan", "widen"))
 def _smooth(
     model: Model,
-    series: dict[str, Any],
+    series: Series,
     steps: jax.Array | None,
     solver: Solver | None,
     init: Iterate | None,
@@ -226,7 +226,7 @@ def report(
     status: Any,
     subject: str,
     model: Model,
-    series: dict[str, Any],
+    series: Series,
     solver: Solver | None = None,
     detail: str = "",
 ) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsmooth.core.tables import as_array, ungrouped
+from jaxsmooth.core.tables import Container, as_array, ungrouped
 from jaxsmooth.model.data import data_name, prepare
 from jaxsmooth.model.description import Model, check_model
 
@@ -48,13 +48,15 @@ def naming_trial(index: int) -> Iterator[None]:
         raise kind(f"In trial {index}: {error}") from None
 
 
-def known_count(ys: Any) -> int | None:
+def known_count(ys: Container) -> int | None:
     """How many trials there are, unless they come from an iterator."""
     first = next(iter(ys.values()), None) if isinstance(ys, Mapping) else ys
     return len(first) if isinstance(first, Sized) and getattr(first, "shape", None) != () else None
 
 
-def read(models: Any, ys: Any, observed: Any = None, limit: float = np.inf) -> Iterator[Block]:
+def read(
+    models: Any, ys: Container, observed: Container = None, limit: float = np.inf
+) -> Iterator[Block]:
     """The trials in order. An array of them is read about `limit` bytes at a time."""
     shared = isinstance(models, Model)
     if not shared and not isinstance(models, Iterable):
@@ -87,7 +89,7 @@ def _together(sources: dict[str, Iterator[Any]]) -> Iterator[dict[str, Any]]:
         yield dict(zip(sources, row, strict=True))
 
 
-def _each(ys: Any, name: str) -> Iterator[Any]:
+def _each(ys: Container, name: str) -> Iterator[Any]:
     if isinstance(ys, Mapping):
         columns = {f"trials in {name}[{k!r}]": _each(v, f"{name}[{k!r}]") for k, v in ys.items()}
         return (dict(zip(ys, row.values(), strict=True)) for row in _together(columns))
@@ -105,17 +107,17 @@ def _each(ys: Any, name: str) -> Iterator[Any]:
     return iter(ungrouped(ys))
 
 
-def _is_numeric(ys: Any) -> bool:
+def _is_numeric(ys: Container) -> bool:
     return hasattr(ys, "shape") and getattr(getattr(ys, "dtype", None), "kind", "O") != "O"
 
 
-def is_stack(ys: Any) -> bool:
+def is_stack(ys: Container) -> bool:
     """Whether `ys` is one array of trials, or a dict of such arrays with the same count."""
     arrays = list(ys.values()) if isinstance(ys, Mapping) else [ys]
     return bool(arrays) and all(_is_numeric(a) and 0 < len(a) == len(arrays[0]) for a in arrays)
 
 
-def _slices(model: Model, ys: Any, limit: float) -> Iterator[Block]:
+def _slices(model: Model, ys: Container, limit: float) -> Iterator[Block]:
     """Blocks of an array, with no Python work for each trial and, if its dtype is right, no copy."""
     keyed = isinstance(ys, Mapping)
     arrays = {key: ys[key] for key in sorted(ys)} if keyed else {"": ys}

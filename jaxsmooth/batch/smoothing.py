@@ -17,6 +17,7 @@ from jaxsmooth.core.devices import Device, device_bytes, device_of, host_bytes
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Scan
 from jaxsmooth.model.checks import check_values
 from jaxsmooth.model.data import cast
@@ -33,12 +34,12 @@ _BYTES_PER_BLOCK = 1000  # of Python objects
 
 def smooth_batch(
     model: Model | Iterable[Model],
-    ys: Any,
+    ys: Container,
     solver: Solver | None = None,
     *,
     init: Sequence[Solution] | None = None,
     scan: Scan = "auto",
-    observed: Any = None,
+    observed: Container = None,
     memory: float | None = None,
     devices: Any = None,
     progress: bool | None = None,
@@ -135,7 +136,7 @@ def smooth_batch(
     return solved
 
 
-def _check_arguments(ys: Any, solver: Any, init: Any, resume: Any, count: int | None) -> None:
+def _check_arguments(ys: Container, solver: Any, init: Any, resume: Any, count: int | None) -> None:
     if is_traced((_first(ys), solver)):
         raise TypeError("smooth_batch cannot run under jit, grad or vmap; use jax.vmap(smooth).")
     solutions = isinstance(init, list | tuple) and all(isinstance(s, Solution) for s in init)
@@ -149,7 +150,7 @@ def _check_arguments(ys: Any, solver: Any, init: Any, resume: Any, count: int | 
         raise ValueError(f"resume has {len(resume)} trials, but ys has {count}; pass the same ys.")
 
 
-def _first(ys: Any) -> list[Any]:
+def _first(ys: Container) -> list[Any]:
     """The JAX arrays that hold the first trial, found without touching an iterator."""
     if isinstance(ys, Mapping):
         return [a for each in ys.values() for a in _first(each)]

@@ -10,6 +10,7 @@ from jaxsmooth.components.flat import MOST_STATES, Seasonal
 from jaxsmooth.core.devices import beside, numpy_for
 from jaxsmooth.core.markers import PerStep, is_free, is_per_step
 from jaxsmooth.core.pytree import Numeric, describe, is_traced, with_fields
+from jaxsmooth.core.tables import Container
 from jaxsmooth.likelihoods.base import Likelihood
 from jaxsmooth.model import identifiable
 from jaxsmooth.model.composite import Composite, Part
@@ -66,7 +67,7 @@ def compose(parts: Mapping[str, Part], likelihood: Any, *, initial: Normal | Non
     )
 
 
-def parts(model: Model, states: Any) -> dict[str, Any]:
+def parts(model: Model, states: Container) -> dict[str, Any]:
     """Each part's share of the predictor, `(N, P)`, by name. With the offset they sum to it.
 
     `model` is from `compose`, and `states` are `(N, K)`; leading axes of draws or trials are kept. With

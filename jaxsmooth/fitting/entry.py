@@ -12,6 +12,7 @@ from jaxsmooth.core.arguments import check_choice, check_count, check_positive
 from jaxsmooth.core.devices import default_device
 from jaxsmooth.core.progress import progress_bar
 from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.core.tables import Container
 from jaxsmooth.fitting import em
 from jaxsmooth.fitting.descent import Descent
 from jaxsmooth.fitting.diagnosis import Diagnosis, Later, Symmetry, diagnose, symmetry
@@ -38,13 +39,13 @@ _ALLOWANCE = 30
 
 def fit(
     model: Model | Sequence[Model],
-    y: Any,
+    y: Container,
     *,
     method: Literal["gradient", "em"] = "gradient",
     per_trial: bool = False,
     max_steps: int = 1000,
     tol: float | None = None,
-    observed: Any = None,
+    observed: Container = None,
     scan: Scan = "auto",
     devices: Any = None,
     progress: bool | None = None,
@@ -184,7 +185,7 @@ def _remarks(diagnosis: Diagnosis, free: Symmetry) -> str:
 
 
 def _check_settings(
-    model: Any, y: Any, method: Any, per_trial: Any, max_steps: Any, tol: Any, scan: Any
+    model: Any, y: Container, method: Any, per_trial: Any, max_steps: Any, tol: Any, scan: Any
 ) -> None:
     if is_traced((model, y)):
         raise TypeError(

@@ -13,7 +13,7 @@ from jaxsmooth.batch.reading import Block, naming_trial, read
 from jaxsmooth.batch.trials import Group, group_blocks
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import is_traced
-from jaxsmooth.core.tables import is_grouped
+from jaxsmooth.core.tables import Container, is_grouped
 from jaxsmooth.free.parameters import free_fields, with_values
 from jaxsmooth.free.starts import Survey, survey
 from jaxsmooth.model import identifiable
@@ -24,7 +24,7 @@ from jaxsmooth.model.shapes import warn_if_transposed
 from jaxsmooth.solvers.options import Solver
 
 
-def holds_trials(y: Any) -> bool:
+def holds_trials(y: Container) -> bool:
     """Whether `y` is many trials: 3-D, an iterator, a groupby, or a list of arrays or dicts."""
     if isinstance(y, Mapping):
         return any(map(holds_trials, y.values()))
@@ -49,7 +49,9 @@ class Trials:
     precision: np.dtype  # of the data as they came
 
     @classmethod
-    def read(cls, model: Any, y: Any, observed: Any, *, widened: bool = False) -> "Trials":
+    def read(
+        cls, model: Any, y: Container, observed: Container, *, widened: bool = False
+    ) -> "Trials":
         """If `widened`, data in float32 become float64, which must be switched on."""
         if is_traced((model, y, observed)):
             raise TypeError(

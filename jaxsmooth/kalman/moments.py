@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.core import linalg
@@ -84,7 +85,7 @@ def deviation(factor: Factor, key: Array) -> Array:
     return recurrence(factor.closed_loop(), pushes, factor.scan)
 
 
-def deviation_at(factor: Factor, rows: Array, key: Array) -> Array:
+def deviation_at(factor: Factor, rows: Array | np.ndarray, key: Array) -> Array:
     """`deviation` at consecutive `rows` alone. It starts from the law of the first of them."""
     each = (factor.closed_loop(), factor.chain.noise_gain, factor.noise_cov)
     closed, gain, cov = (jnp.take(a, rows, axis=0, mode="clip") for a in each)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from jaxsmooth.kalman import Path
 from jaxsmooth.kalman.moments import variances
 from jaxsmooth.penalties.base import Penalty, Requirement
 from jaxsmooth.penalties.term import Term
+
+# By the names of the likelihoods, `(N, P)` arrays of NumPy's or JAX's, NaN where missing.
+Series = dict[str, Any]
 
 
 class Data(NamedTuple):

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsmooth.core import linalg, stability
 from jaxsmooth.core.markers import PerStep, step_shape, with_time_axis
 from jaxsmooth.core.pytree import Numeric, number_fields
-from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.likelihoods.base import Data, Series
 from jaxsmooth.model import correlated
 from jaxsmooth.model.data import data_name, split_missing
 from jaxsmooth.model.description import Model
@@ -37,7 +37,7 @@ def is_valid(model: Model, data: dict[str, Data], solver: Any = None) -> Array:
     return jnp.all(jnp.array([jnp.all(condition.holds) for condition in conditions], bool))
 
 
-def check_values(model: Model, series: dict[str, Any], solver: Any = None) -> None:
+def check_values(model: Model, series: Series, solver: Any = None) -> None:
     """Raise a `ValueError` that names the first bad value in concrete input, if there is one."""
     for name, rule, holds, values in _requirements(model, split_missing(series), solver):
         failed = ~np.asarray(holds)

@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxsmooth.core.labels import misread_rows
 from jaxsmooth.core.markers import PerStep
-from jaxsmooth.core.tables import as_array, column_names, library_of
-from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.core.tables import Container, as_array, column_names, library_of
+from jaxsmooth.likelihoods.base import Data, Series
 from jaxsmooth.model.description import Model, check_model
 
 T = TypeVar("T")
 
 
-def prepare(model: Model, y: Any, observed: Any = None) -> dict[str, Any]:
+def prepare(model: Model, y: Container, observed: Container = None) -> dict[str, Any]:
     """`(N, P)` arrays in the working dtype, NaN where missing, by the names of the likelihoods."""
     check_model(model)
     values = _by_likelihood(model, y, "y")
@@ -29,12 +29,12 @@ def prepare(model: Model, y: Any, observed: Any = None) -> dict[str, Any]:
     return {name: _series(a, masks.get(name), dtype, data_name(name)) for name, a in arrays.items()}
 
 
-def split_missing(series: dict[str, Any]) -> dict[str, Data]:
+def split_missing(series: Series) -> dict[str, Data]:
     """Separate values from gaps, so that no NaN reaches any arithmetic or its derivative."""
     return {name: Data(jnp.where(jnp.isnan(y), 0, y), ~jnp.isnan(y)) for name, y in series.items()}
 
 
-def working_dtype(series: dict[str, Any]) -> np.dtype:
+def working_dtype(series: Series) -> np.dtype:
     return jax.tree.leaves(series)[0].dtype
 
 
@@ -56,7 +56,7 @@ def data_name(likelihood_name: str) -> str:
     return "y" + likelihood_name.removeprefix("likelihood")
 
 
-def _by_likelihood(model: Model, y: Any, name: str) -> dict[str, Any]:
+def _by_likelihood(model: Model, y: Container, name: str) -> dict[str, Any]:
     if not isinstance(model.likelihood, dict):
         if isinstance(y, Mapping) and column_names(y) is None:
             raise TypeError(f"{name} is a dict, but the model has one likelihood; pass an array.")
@@ -81,7 +81,7 @@ def _warn_of_dates(model: Model, values: dict[str, Any]) -> None:
             return
 
 
-def _series(y: Any, observed: Any, dtype: np.dtype, name: str) -> Any:
+def _series(y: Container, observed: Container, dtype: np.dtype, name: str) -> Any:
     if y.ndim not in (1, 2):
         advice = " For many trials use smooth_batch or jax.vmap." if y.ndim > 2 else ""
         raise ValueError(f"{name} must have shape (N,) or (N, P), but has {y.shape}.{advice}")

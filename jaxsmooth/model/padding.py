@@ -11,7 +11,7 @@ import numpy as np
 from jaxsmooth.core.compiling import is_tracing
 from jaxsmooth.core.devices import beside, numpy_for
 from jaxsmooth.core.markers import is_per_step
-from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.likelihoods.base import Data, Series
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.shapes import state_size
 
@@ -27,7 +27,7 @@ class Padded(NamedTuple):
     """A model and its data, whose rows from `steps` on are padding. `None` says there is none."""
 
     model: Model
-    series: dict[str, Any]
+    series: Series
     steps: jax.Array | None
 
     @property
@@ -54,7 +54,7 @@ def can_pad(model: Model) -> bool:
     return not any(penalty.is_opaque for penalty in model.named_penalties().values())
 
 
-def padded(model: Model, series: dict[str, Any], ahead: int = 0) -> Padded:
+def padded(model: Model, series: Series, ahead: int = 0) -> Padded:
     """The input at a common length, after `ahead` more steps with no data.
 
     Shapes are checked first, so that an error quotes the user's own. Traced input gets no padding.

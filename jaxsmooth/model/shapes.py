@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxsmooth.core.functions import Nonlinear
 from jaxsmooth.core.markers import PerStep, step_shape
 from jaxsmooth.core.pytree import Numeric, number_fields
-from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.likelihoods.base import Data, Likelihood, Series
 from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.data import data_name
 from jaxsmooth.model.description import Dynamics, Model, Normal, StartFrom
@@ -59,7 +59,7 @@ def channel_shapes(model: Model) -> Iterator[tuple[int, ...]]:
             yield step_shape(value)
 
 
-def warn_if_transposed(model: Model, series: dict[str, Any], stacklevel: int) -> None:
+def warn_if_transposed(model: Model, series: Series, stacklevel: int) -> None:
     """A model of scalars fits data of any width, so no shape check would catch time running across."""
     if any(channel_shapes(model)) or functions(model):
         return  # the model states a width, which the checks hold the data to

@@ -20,7 +20,7 @@ from jaxsmooth.core.markers import as_operator, as_rows
 from jaxsmooth.core.pytree import Numeric, is_traced, with_fields
 from jaxsmooth.core.tables import Container, as_array
 from jaxsmooth.kalman import Path
-from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.likelihoods.base import Data, Likelihood, Series
 from jaxsmooth.model.correlated import noise_gain
 from jaxsmooth.model.data import split_missing, working_dtype
 from jaxsmooth.model.description import Model, Normal, StartFrom
@@ -115,7 +115,7 @@ def starting_point(given: Padded, init: Solution | Container) -> Iterate:
     return Iterate(Path(states, None, None), {}, {})  # type: ignore[arg-type]
 
 
-def along_first_path(model: Model, series: dict[str, Container]) -> Model:
+def along_first_path(model: Model, series: Series) -> Model:
     """On the host: a linear model whose matrices have about the sizes that the solve will meet."""
     if not functions(model):
         return model
@@ -130,7 +130,7 @@ def tangent(given: Padded, states: Array) -> Model:
 
 
 @compiling.jit
-def _from_series(model: Model, series: dict[str, Array], steps: Array | None) -> Array:
+def _from_series(model: Model, series: Series, steps: Array | None) -> Array:
     return first_path(model, split_missing(series), steps)
 
 

@@ -13,7 +13,9 @@ from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.arguments import check_count
 from jaxsmooth.core.markers import PerStep, as_operator, as_rows, is_per_step, without_free
 from jaxsmooth.core.pytree import describe, is_traced, pytree, room_for, static
+from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Scan
+from jaxsmooth.likelihoods.base import Series
 from jaxsmooth.model import checks
 from jaxsmooth.model.data import as_array, cast, prepare, split_missing, working_dtype
 from jaxsmooth.model.description import Model, Normal, StartFrom, check_model
@@ -75,7 +77,7 @@ class OnlineState(NamedTuple):
     """
 
     taken: Array
-    series: dict[str, Array]
+    series: Series
     varying: list[Array]
     arrival: Arrival
     start: Iterate
@@ -132,7 +134,7 @@ class FixedLagSmoother:
         limits.check_flat_start(smoother.model, len(state.arrival.centre))
         return state
 
-    def update(self, state: OnlineState, y: Any) -> tuple[OnlineState, OnlineEstimate]:
+    def update(self, state: OnlineState, y: Container) -> tuple[OnlineState, OnlineEstimate]:
         """Add the sample `y`: a scalar or `(P,)`, NaN where missing, or a dict of them.
 
         Called plainly, a bad value raises an error and a solve that does not converge warns. Under
@@ -151,7 +153,7 @@ class FixedLagSmoother:
         return cast(without_free(self, "smoother"), dtype)
 
 
-def _as_step(model: Model, y: Any) -> dict[str, Any]:
+def _as_step(model: Model, y: Container) -> dict[str, Any]:
     def step(value: Any) -> Any:
         array = as_array(value)
         if array.ndim > 1:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth.core.labels import Labels, labels_of
+from jaxsmooth.core.pytree import Numeric
 from jaxsmooth.core.tables import Container, as_array
 from jaxsmooth.core.times import holds_dates, read_times
 from jaxsmooth.plot.axes import Axes, axes
@@ -16,11 +17,11 @@ DATA = {"linestyle": "none", "marker": ".", "color": "0.62", "zorder": 1}
 
 def states(
     solution: Any,
-    y: Any = None,
+    y: Container = None,
     ax: Axes | None = None,
     *,
-    times: Any = None,
-    band: Any = None,
+    times: Container = None,
+    band: Numeric = None,
     components: int | Sequence[int] | None = None,
     likelihood: Any = None,
     xlabel: str | None = None,
@@ -76,7 +77,7 @@ def states(
     return finish(ax, xlabel, ylabel or quantity or ("state" if likelihood is None else "data"))
 
 
-def _limits(band: Any, likelihood: Any) -> Any:
+def _limits(band: Numeric, likelihood: Any) -> Any:
     if not hasattr(band, "interval"):
         return band
     if likelihood is None:

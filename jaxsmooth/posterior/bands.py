@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ from jaxsmooth.core.arguments import check_choice, check_count
 from jaxsmooth.core.devices import device_of
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import is_traced, pytree, static
+from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Path, Scan, moments
+from jaxsmooth.likelihoods.base import Series
 from jaxsmooth.model import checks
 from jaxsmooth.model.data import cast, split_missing, working_dtype
 from jaxsmooth.model.description import Model
@@ -27,6 +29,7 @@ from jaxsmooth.model.scales import is_imprecise
 from jaxsmooth.nonlinear.start import tangent
 from jaxsmooth.posterior import entry, laplace
 from jaxsmooth.posterior.constants import data_constants
+from jaxsmooth.posterior.entry import Seed
 from jaxsmooth.posterior.exact import has_exact, softened
 from jaxsmooth.posterior.resampling import ONCE, resample, with_gaussian_data
 from jaxsmooth.posterior.result import Uncertainty
@@ -47,15 +50,15 @@ _MOST_WIDENED = 2**20  # data entries
 
 def uncertainty(
     model: Model,
-    y: Any,
+    y: Container,
     solution: Solution | None = None,
     *,
     method: Method = "auto",
     draws: int = 200,
-    key: Any = 0,
+    key: Seed = 0,
     solver: Solver | None = None,
     scan: Scan = "auto",
-    observed: Any = None,
+    observed: Container = None,
     calibrate: bool = True,
 ) -> Uncertainty:
     """Covariances, intervals, samples and log evidence of the states of `model`, given `y`.
@@ -93,7 +96,7 @@ def of_series(
     solution: Solution | None,
     method: Method,
     draws: int,
-    key: Any,
+    key: Seed,
     solver: Solver | None,
     scan: Scan,
     calibrate: bool = True,
@@ -158,7 +161,7 @@ class _Kind:
 
 
 @jax.jit
-def _kind(model: Model, series: dict[str, Array], steps: Array | None) -> _Kind:
+def _kind(model: Model, series: Series, steps: Array | None) -> _Kind:
     problem = softened(model, split_missing(series), steps).problem
     rough = (f"{t.name} has {t.function!r}" for t in problem.others if not t.function.is_smooth)
     return _Kind(next(rough, None), problem.is_convex)
@@ -185,7 +188,7 @@ def _check_shape(path: Path, problem: Problem) -> None:
 @functools.partial(compiling.jit, static_argnames=("draws", "scan"), repeats=ONCE)
 def _resampled(
     model: Model,
-    series: dict[str, Array],
+    series: Series,
     steps: Array | None,
     share: Array | np.ndarray,
     known: tuple[Path, Array, Path],
@@ -212,7 +215,7 @@ def _resampled(
 @functools.partial(compiling.jit, static_argnames=("widen", "scan"))
 def _gaussian(
     model: Model,
-    series: dict[str, Array],
+    series: Series,
     steps: Array | None,
     near: Path | None,
     widen: bool,

@@ -16,6 +16,8 @@ from jaxsmooth.core.arguments import check_positive
 from jaxsmooth.core.devices import beside, numpy_for
 from jaxsmooth.core.pytree import is_traced
 
+Seed = int | Array  # an integer, or a JAX random key
+
 
 def as_key(key: Any) -> Array:
     """A JAX random key, from one or from an integer seed."""

@@ -12,8 +12,10 @@ from jaxsmooth import kalman
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.markers import PerStep, is_per_step
 from jaxsmooth.core.pytree import describe, is_traced, pytree
+from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Scan, moments, spans
 from jaxsmooth.kalman.scans import by_scan, recurrence
+from jaxsmooth.likelihoods.base import Series
 from jaxsmooth.model import checks
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
@@ -58,7 +60,9 @@ class Filtered:
         return f"Filtered(states={describe(self.states)})"
 
 
-def mixed_filter(model: Model, y: Any, *, scan: Scan = "auto", observed: Any = None) -> Filtered:
+def mixed_filter(
+    model: Model, y: Container, *, scan: Scan = "auto", observed: Container = None
+) -> Filtered:
     """Each state from the data up to it, for Gaussian dynamics and any mix of smooth likelihoods.
 
     Each step predicts, then finds the posterior's mode by Newton's method and its covariance from
@@ -98,9 +102,7 @@ _Pass = tuple[tuple[Array, Array], tuple[Array, Array], Array]
 
 
 @functools.partial(compiling.jit, static_argnames="scan")
-def _mixed_filter(
-    model: Model, series: dict[str, Any], steps: Array | None, scan: Scan
-) -> Filtered:
+def _mixed_filter(model: Model, series: Series, steps: Array | None, scan: Scan) -> Filtered:
     data = split_missing(series)
     problem = lower(model, data, steps)
     for term in problem.others:

@@ -17,7 +17,7 @@ from jaxsmooth.core.markers import as_operator, is_per_step
 from jaxsmooth.core.pytree import describe, is_traced, pytree, static
 from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Scan
-from jaxsmooth.likelihoods.base import Likelihood
+from jaxsmooth.likelihoods.base import Likelihood, Series
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Dynamics, Model
 from jaxsmooth.model.padding import common_length, padded, resized, with_length
@@ -25,6 +25,7 @@ from jaxsmooth.plot import panels
 from jaxsmooth.plot.axes import Axes
 from jaxsmooth.posterior import entry
 from jaxsmooth.posterior.bands import Uncertainty, of_series
+from jaxsmooth.posterior.entry import Seed
 from jaxsmooth.posterior.future import extended, refuse_if_too_long
 from jaxsmooth.posterior.latest import first_unseen
 from jaxsmooth.posterior.simulation import as_given
@@ -78,13 +79,13 @@ class Forecast:
         lower, upper = self._posterior.interval(level)
         return _last(lower, self.steps, -2), _last(upper, self.steps, -2)
 
-    def sample(self, key: Any, count: int = 1) -> tuple[Array, Any]:
+    def sample(self, key: Seed, count: int = 1) -> tuple[Array, Any]:
         """`count` futures: states `(count, H, K)`, and data as from `simulate` with that axis."""
         paths, drawn = self._sample(key, count)
         return paths, as_given(self._model, drawn)
 
     def data_interval(
-        self, level: float = 0.95, *, draws: int = 1000, key: Any = 0
+        self, level: float = 0.95, *, draws: int = 1000, key: Seed = 0
     ) -> tuple[Any, Any]:
         """Lower and upper bounds on the future data, noise included, as arrays shaped like `y`.
 
@@ -94,7 +95,7 @@ class Forecast:
         lower, upper = self._bounds(level, draws, key)
         return self._as_given(lower), self._as_given(upper)
 
-    def to_frame(self, level: float = 0.95, *, draws: int = 1000, key: Any = 0) -> Container:
+    def to_frame(self, level: float = 0.95, *, draws: int = 1000, key: Seed = 0) -> Container:
         """A table of the `mean` and the `data_interval` at the `times`, of y's library or of pandas.
 
         Its columns are "mean", "lower" and "upper", after the channel's name if there are several.
@@ -167,7 +168,7 @@ class Forecast:
         """Arrays like the user's y, beside the states."""
         return _each(lambda a: beside(a, self._posterior.states), as_given(self._model, by_name))
 
-    def _sample(self, key: Any, count: int) -> tuple[Array, dict[str, Array]]:
+    def _sample(self, key: Seed, count: int) -> tuple[Array, dict[str, Array]]:
         keys, each = jax.random.split(entry.as_key(key)), self._model.named_likelihoods()
         recalls = any(one.recalls(self._series[name].shape[-1]) for name, one in each.items())
         span = self._posterior.states.shape[-2] if recalls else self.steps
@@ -179,7 +180,7 @@ class Forecast:
             lambda a: _last(resized(a, span, axis=1), self.steps, 1), (paths, drawn)
         )
 
-    def _bounds(self, level: float, draws: int, key: Any) -> tuple[dict[str, Array], ...]:
+    def _bounds(self, level: float, draws: int, key: Seed) -> tuple[dict[str, Array], ...]:
         each = self._model.named_likelihoods()
         if self._posterior.method == "exact" and all(one.is_gaussian for one in each.values()):
             means, variances = self._moments()
@@ -192,14 +193,14 @@ class Forecast:
 
 def forecast(
     model: Model,
-    y: Any,
+    y: Container,
     steps: int,
     *,
     draws: int = 200,
-    key: Any = 0,
+    key: Seed = 0,
     solver: Solver | None = None,
     scan: Scan = "auto",
-    observed: Any = None,
+    observed: Container = None,
     future: Container = None,
 ) -> Forecast:
     """The states and data of the `steps` steps that follow `y`, with their uncertainty.
@@ -305,7 +306,7 @@ def _data_moments(
 
 @functools.partial(compiling.jit, most_effort=1)
 def _emitted(
-    likelihoods: dict[str, Likelihood], series: dict[str, Array], key: Array, paths: Array
+    likelihoods: dict[str, Likelihood], series: Series, key: Array, paths: Array
 ) -> dict[str, Array]:
     data, drawn = split_missing(series), {}
     for index, (name, each) in enumerate(likelihoods.items()):

@@ -13,6 +13,7 @@ from jaxsmooth.core.devices import numpy_for
 from jaxsmooth.core.markers import PerStep, is_per_step, step_shape
 from jaxsmooth.core.pytree import Numeric, is_traced, number_fields
 from jaxsmooth.core.tables import Container, as_array, column_names
+from jaxsmooth.likelihoods.base import Series
 from jaxsmooth.model import identifiable
 from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.data import cast, working_dtype
@@ -23,7 +24,7 @@ from jaxsmooth.model.shapes import stated_sizes
 _COPIES = 12
 
 
-def refuse_if_too_long(model: Model, series: dict[str, Any], steps: int, draws: int) -> None:
+def refuse_if_too_long(model: Model, series: Series, steps: int, draws: int) -> None:
     """From the sizes alone, before anything is built."""
     shapes = {name: y.shape for name, y in series.items()}
     states, length = next(stated_sizes(model, shapes))[0], next(iter(shapes.values()))[0]
@@ -41,7 +42,7 @@ def refuse_if_too_long(model: Model, series: dict[str, Any], steps: int, draws: 
         )
 
 
-def extended(model: Model, series: dict[str, Any], steps: int, future: Container) -> Model:
+def extended(model: Model, series: Series, steps: int, future: Container) -> Model:
     """`model` with the rows of `future` after those of its `PerStep`s, which must then all be whole."""
     length, dynamics = len(next(iter(series.values()))), model.dynamics
     placed = dynamics.placed() if isinstance(dynamics, Composite) else ()

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.core import compiling
+from jaxsmooth.likelihoods.base import Series
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model, Normal
 from jaxsmooth.model.padding import padded
@@ -15,7 +16,7 @@ from jaxsmooth.solvers import by_parts
 
 
 @functools.partial(compiling.jit, repeats=8)
-def first_unseen(model: Model, series: dict[str, Array], step: int) -> tuple[Normal, Array]:
+def first_unseen(model: Model, series: Series, step: int) -> tuple[Normal, Array]:
     """The law of the state at `step`, from which on nothing is observed, and a status."""
     mean, cov, status = by_parts.predicted(model, split_missing(series), step)
     return Normal(mean, cov), status

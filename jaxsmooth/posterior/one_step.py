@@ -16,7 +16,7 @@ from jaxsmooth.core.labels import Labels, labels_of
 from jaxsmooth.core.markers import as_operator
 from jaxsmooth.core.pytree import is_traced
 from jaxsmooth.core.tables import Container
-from jaxsmooth.likelihoods.base import Data, Likelihood
+from jaxsmooth.likelihoods.base import Data, Likelihood, Series
 from jaxsmooth.model.data import cast, split_missing, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.padding import padded, resized
@@ -114,7 +114,7 @@ def one_step_errors(model: Model, y: Container, *, observed: Container = None) -
 
 @compiling.jit
 def _compared(
-    model: Model, series: dict[str, Array], means: Array, variances: Array
+    model: Model, series: Series, means: Array, variances: Array
 ) -> tuple[dict[str, Array], ...]:
     data, first = split_missing(series), 0
     expected, errors, standardised = {}, {}, {}

@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.core.markers import as_operator, as_rows
+from jaxsmooth.likelihoods.base import Series
 from jaxsmooth.model import checks
 from jaxsmooth.model.composite import side_by_side
 from jaxsmooth.model.data import cast, split_missing
@@ -60,7 +61,7 @@ class _System(NamedTuple):
     offsets: Any
 
 
-def predictions(model: Model, series: dict[str, Any]) -> Predictions:
+def predictions(model: Model, series: Series) -> Predictions:
     """Exact for a Gaussian model. Any other is taken as the Gaussian whose evidence `fit` uses."""
     length = len(next(iter(series.values())))
     with jax.enable_x64(True):
@@ -128,7 +129,7 @@ def _filter(system: _System, length: int) -> tuple[Any, ...]:
 
 
 @compiling.jit
-def _as_gaussian(model: Model, series: dict[str, Array]) -> tuple[_System, Array]:
+def _as_gaussian(model: Model, series: Series) -> tuple[_System, Array]:
     """Padding counts as missing data here, which no earlier prediction depends on."""
     data = split_missing(series)
     problem, status = lower(model, data), jnp.array(int(Status.CONVERGED))

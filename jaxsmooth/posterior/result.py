@@ -14,12 +14,14 @@ from jaxsmooth.core.arguments import check_count
 from jaxsmooth.core.devices import beside, numpy_for
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.pytree import describe, pytree, static
+from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Scan, moments
 from jaxsmooth.likelihoods.base import Likelihood
 from jaxsmooth.model.padding import resized
 from jaxsmooth.plot import series as drawing
 from jaxsmooth.plot.axes import Axes
 from jaxsmooth.posterior import entry
+from jaxsmooth.posterior.entry import Seed
 from jaxsmooth.posterior.resampling import resample
 from jaxsmooth.smoothing import (
     warn_unless_converged,
@@ -91,7 +93,7 @@ class Uncertainty:
             lower, upper = entry.normal_interval(centre, xp.maximum(variances, 0), level)
         return beside(lower, self.states), beside(upper, self.states)
 
-    def sample(self, key: Any, count: int = 1) -> Array:
+    def sample(self, key: Seed, count: int = 1) -> Array:
         """`(count, N, K)` whole paths drawn from the posterior. `key` is a JAX key or a seed."""
         key, count = entry.as_key(key), check_count(count, "count")
         if self.states.ndim > 2:
@@ -105,7 +107,7 @@ class Uncertainty:
         warn_unless_converged(jnp.max(status), "A draw")
         return resized(draws, len(self.states), axis=1)
 
-    def plot(self, y: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
+    def plot(self, y: Container = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the states and their 95% band, with the options of `jaxsmooth.plot.states`."""
         return drawing.states(self, y, ax, band=self, **options)
 
@@ -166,7 +168,7 @@ def _paths(
     mean: Array,
     key: Array,
     count: int,
-    rows: Array | None = None,
+    rows: Array | np.ndarray | None = None,
 ) -> Array:
     keys = jax.random.split(key, count)
     if rows is None:

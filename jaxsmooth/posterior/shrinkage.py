@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxsmooth.core import compiling
 from jaxsmooth.core.devices import numpy_for
 from jaxsmooth.kalman import Scan
+from jaxsmooth.likelihoods.base import Series
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.folds import interleaved, observed_steps
@@ -83,7 +84,7 @@ def _chosen(shares: Array | np.ndarray, losses: Array | np.ndarray) -> Array:
 
 
 @compiling.jit
-def _misfit(model: Model, series: dict[str, Array], held: Array, states: Array) -> Array:
+def _misfit(model: Model, series: Series, held: Array, states: Array) -> Array:
     data, each = split_missing(series), model.named_likelihoods().items()
     return jnp.asarray(sum(one.misfit(data[name], held, states) for name, one in each))
 

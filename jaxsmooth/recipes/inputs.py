@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth.core.arguments import check_positive
+from jaxsmooth.core.pytree import Numeric
 from jaxsmooth.penalties import Huber
 from jaxsmooth.penalties.base import Penalty
 from jaxsmooth.penalties.user import as_penalty
@@ -22,7 +23,7 @@ def noise_level(y: np.ndarray) -> float:
     return float(next((guess for guess in guesses if guess > 0), 1.0))
 
 
-def robust_loss(robust: Any, noise: Any = 1.0) -> Penalty | None:
+def robust_loss(robust: Any, noise: Numeric = 1.0) -> Penalty | None:
     """The loss for a recipe's `robust` argument: none, Huber's at this noise, or the user's own."""
     if isinstance(robust, bool | np.bool_):
         return Huber(KAPPA * noise) if robust else None

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.core.pytree import describe, is_traced, pytree, static
+from jaxsmooth.core.tables import Container
 from jaxsmooth.kalman import Path
 from jaxsmooth.model.padding import resized
 from jaxsmooth.plot import series as drawing
@@ -181,7 +182,7 @@ class Solution:
             )
         return self._iterate.with_length(length)
 
-    def plot(self, y: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
+    def plot(self, y: Container = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the states over the data `y`, with the options of `jaxsmooth.plot.states`."""
         return drawing.states(self, y, ax, **options)
 

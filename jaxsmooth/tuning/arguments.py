@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsmooth.batch.mapping import Stacked
 from jaxsmooth.batch.trials import Group
+from jaxsmooth.core.tables import Container
 from jaxsmooth.free.trials import Trials
 from jaxsmooth.model.data import as_array
 from jaxsmooth.model.folds import observed_steps
@@ -17,7 +18,7 @@ from jaxsmooth.tuning.held_out import FOLDS, held_out
 def criteria(
     trials: Trials,
     groups: Sequence[Group],
-    states: Any,
+    states: Container,
     loss: Callable[..., Any] | None,
     folds: Any,
     block: int,
@@ -39,7 +40,7 @@ def criteria(
     return [UserLoss(stack, loss) for stack in stacks]  # type: ignore[arg-type]
 
 
-def _known_states(trials: Trials, states: Any) -> list[np.ndarray]:
+def _known_states(trials: Trials, states: Container) -> list[np.ndarray]:
     lengths = [block.length for block in trials.blocks for _ in range(block.trials)]
     given = list(states) if trials.many else [states]
     if len(given) != len(lengths):

@@ -12,6 +12,7 @@ from jaxsmooth.batch.mapping import as_mesh
 from jaxsmooth.core.arguments import check_count, check_positive
 from jaxsmooth.core.markers import without_free
 from jaxsmooth.core.progress import progress_bar
+from jaxsmooth.core.tables import Container
 from jaxsmooth.free.parameters import Parameters, free_fields, with_values
 from jaxsmooth.free.result import SearchHistory, SearchResult
 from jaxsmooth.free.starts import Survey
@@ -54,18 +55,18 @@ class Tuned(SearchResult):
 
 def tune(
     model: Model | Sequence[Model],
-    y: Any,
+    y: Container,
     solver: Solver | None = None,
     *,
     folds: Any = FOLDS,
     block: int = 1,
-    states: Any = None,
+    states: Container = None,
     loss: Callable[..., Any] | None = None,
     per_trial: bool | str | Sequence[str] = False,
     optimizer: Any = None,
     max_steps: int = 300,
     tol: float = 1e-5,
-    observed: Any = None,
+    observed: Container = None,
     scan: Scan = "auto",
     devices: Any = None,
     progress: bool | None = None,

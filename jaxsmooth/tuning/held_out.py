@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +15,10 @@ from jaxsmooth.core.arguments import check_count
 from jaxsmooth.core.devices import numpy_for, on_cpu
 from jaxsmooth.core.markers import is_free, without_free
 from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.core.tables import Container
 from jaxsmooth.free.parameters import free_fields
 from jaxsmooth.kalman import Scan
-from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.likelihoods.base import Data, Series
 from jaxsmooth.model.data import cast, split_missing, working_dtype
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.folds import observed_steps
@@ -36,13 +36,13 @@ _SCALES = ("cov", "penalty", "dispersion")
 
 def held_out_loss(
     model: Model,
-    y: Any,
+    y: Container,
     solver: Solver | None = None,
     *,
     folds: int | ArrayLike = FOLDS,
     block: int = 1,
     scan: Scan = "auto",
-    observed: Any = None,
+    observed: Container = None,
 ) -> Array:
     """The mean negative log-likelihood of steps that the solver did not see: what `tune` minimises.
 
@@ -137,7 +137,7 @@ def _warn_of_unmarked_scales(model: Model) -> None:
 @functools.partial(compiling.jit, static_argnames="scan")
 def _traced(
     model: Model,
-    series: dict[str, Array],
+    series: Series,
     steps: Array | None,
     criterion: HeldOut,
     solver: Solver | None,

@@ -61,7 +61,7 @@ def score_by_smooth(trial: Trial, solver: Solver | None, scan: Scan) -> tuple[Sc
         if trial.steps is None:
             given = padded(trial.model, seen)
         else:
-            given = Padded(trial.model, seen, np.asarray(trial.steps))
+            given = Padded(trial.model, seen, trial.steps)
         solution = solve_padded(given, solver, None, scan)
         states.append(resized(np.asarray(solution.states), length, 0))
         statuses.append(int(solution.status))

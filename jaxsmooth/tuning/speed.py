@@ -17,7 +17,7 @@ from jaxsmooth.core.markers import is_free
 from jaxsmooth.free.chunks import Chunks
 from jaxsmooth.free.parameters import free_fields, with_values
 from jaxsmooth.kalman import Scan
-from jaxsmooth.likelihoods.base import Data
+from jaxsmooth.likelihoods.base import Data, Series
 from jaxsmooth.model.data import split_missing
 from jaxsmooth.model.description import Model
 from jaxsmooth.model.lowering import lower
@@ -41,7 +41,7 @@ def check_free(solver: Solver | None) -> None:
             raise ValueError(f"{field.name} cannot be Free; only ADMM's rho and relaxation can.")
 
 
-def with_starts(solver: ADMM, model: Model, series: dict[str, Any]) -> ADMM:
+def with_starts(solver: ADMM, model: Model, series: Series) -> ADMM:
     """`solver` with a `Free` ρ for each split term, a value in every `Free`, and ρ held fixed."""
     usual = jax.device_get(_usual_rho(*padded(model, series), solver.consensus))
     if not usual:
@@ -77,7 +77,7 @@ def exact_solutions(group: Group, scan: Scan, mesh: Mesh | None) -> tuple[Conver
 
 @functools.partial(compiling.jit, static_argnames="consensus")
 def _usual_rho(
-    model: Model, series: dict[str, Array], steps: Array | None, consensus: bool
+    model: Model, series: Series, steps: Array | None, consensus: bool
 ) -> dict[str, Array]:
     """The ρ from which each term would start, averaged over time: a scalar or `(D,)`."""
     problem = lower(model, split_missing(series), steps)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsmooth.core import compiling, linalg
 from jaxsmooth.fitting.objective import first_expansion
+from jaxsmooth.likelihoods.base import Series
 from jaxsmooth.model import checks
 from jaxsmooth.model.data import cast, prepare, split_missing, working_dtype
 from jaxsmooth.model.description import Model
@@ -52,7 +53,7 @@ def estimate(model: Model, y: Measures, *, exact: bool = True, states: int = 1) 
     """Unless `exact`, there are no bands, and an ℓ1 penalty has the mode of its Gaussian bound."""
     series = prepare(model, y, None)
     given = padded(cast(model, working_dtype(series)), series)
-    evidence, status, found = jax.device_get(_estimate(*given, np.bool_(exact), states))
+    evidence, status, found = jax.device_get(_estimate(*given, exact, states))
     if status in (Status.INVALID_INPUT, Status.UNDETERMINED):
         report(status, "learning_curve", cast(model, working_dtype(series)), series)
     found = jax.tree.map(lambda a: a[: given.true_length], found)
@@ -61,7 +62,7 @@ def estimate(model: Model, y: Measures, *, exact: bool = True, states: int = 1) 
 
 @functools.partial(compiling.jit, static_argnames="size")
 def _estimate(
-    model: Model, series: dict[str, Array], steps: Array | None, exact: Array, size: int
+    model: Model, series: Series, steps: Array | None, exact: Array | bool, size: int
 ) -> tuple[Array, Array, dict[str, Array | Course]]:
     data = split_missing(series)
     problem, valid = lower(model, data, steps), checks.is_valid(model, data)

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsmooth.core.arguments import check_positive
+from jaxsmooth.core.pytree import Numeric
+from jaxsmooth.core.tables import Container
 
 # A band gets this many more frequencies on each side, to take what its filter lets through.
 GUARD = 2
@@ -81,7 +83,7 @@ def as_complex(states: ArrayLike) -> np.ndarray:
 
 
 def make_grid(
-    samples: int, fs: Any, resolution: Any, window: Any, band: Any, frequencies: Any
+    samples: int, fs: Any, resolution: Any, window: Numeric, band: Numeric, frequencies: Container
 ) -> Grid:
     """Check the arguments, and fill in those that are `None`."""
     fs = check_positive(fs, "fs", "Hz")
@@ -111,7 +113,7 @@ def make_grid(
     return Grid(fs, resolution, shown, slice(None), width).guarded(GUARD)
 
 
-def _band(band: Any, fs: float) -> tuple[float, float]:
+def _band(band: Numeric, fs: float) -> tuple[float, float]:
     if band is None:
         return 0.0, fs / 2
     edges = np.asarray(band)
@@ -122,7 +124,7 @@ def _band(band: Any, fs: float) -> tuple[float, float]:
     return float(edges[0]), float(edges[1])
 
 
-def _listed(frequencies: Any, fs: float) -> np.ndarray:
+def _listed(frequencies: Container, fs: float) -> np.ndarray:
     listed = np.array(frequencies)
     if listed.ndim != 1 or not listed.size or listed.dtype.kind not in "iuf":
         raise TypeError(f"frequencies must be a list of Hz, but got {frequencies!r:.60}.")
@@ -146,7 +148,7 @@ def _default_resolution(low: float, high: float, fs: float, samples: int) -> flo
     return min(round_numbers, key=lambda r: abs(math.log(r / wanted)))
 
 
-def _width(window: Any, fs: float, resolution: float, count: int, samples: int) -> int:
+def _width(window: Numeric, fs: float, resolution: float, count: int, samples: int) -> int:
     if window is None:
         eighth = fs / resolution / 8
         is_long = 2 * count * samples / eighth > _LONG_RECORDING

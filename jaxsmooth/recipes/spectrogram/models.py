@@ -7,6 +7,7 @@ coefficient has the precision J = P/2 from one window, and `period` is 1/resolut
 import math
 from typing import Any, Literal
 
+from jaxsmooth.core.pytree import Numeric
 from jaxsmooth.likelihoods.fourier import Fourier
 from jaxsmooth.model.description import Dynamics, Model, StartFrom, StatePrior
 from jaxsmooth.penalties import L1, Nuclear
@@ -23,7 +24,7 @@ _TIMESCALE = 0.2
 _THRESHOLD = 3.0
 
 
-def build(prior: Prior, grid: Grid, beta: Any, cov: Any, timescale: float | None) -> Model:
+def build(prior: Prior, grid: Grid, beta: Numeric, cov: Any, timescale: float | None) -> Model:
     """The model of windows whose noise has variance `cov`, which is typically 1."""
     likelihood = Fourier(grid.cycles, cov)
     if prior == "sparse":

@@ -12,7 +12,7 @@ from jaxsmooth.core.arguments import check_choice, check_positive
 from jaxsmooth.core.labels import Labels, labels_of, misread_rows
 from jaxsmooth.core.markers import Free, PerStep
 from jaxsmooth.core.progress import progress_bar
-from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.core.pytree import Numeric, is_traced
 from jaxsmooth.core.tables import Container, as_array
 from jaxsmooth.core.times import Times, read_times
 from jaxsmooth.recipes import doubts
@@ -36,10 +36,10 @@ def spectrogram(
     resolution: float | None = None,
     window: float | None = None,
     band: tuple[float, float] | None = None,
-    frequencies: Any = None,
+    frequencies: Container = None,
     prior: models.Prior = "group",
     beta: float | Free | None = None,
-    noise: Any = None,
+    noise: Numeric = None,
     timescale: float | None = None,
     solver: ADMM | None = None,
     progress: bool | None = None,
@@ -183,7 +183,7 @@ def _solved(channels: list[Channel], options: Options) -> Sequence[Solution]:
     return solutions
 
 
-def _checked_signal(signal: Any) -> np.ndarray:
+def _checked_signal(signal: Container) -> np.ndarray:
     samples = np.asarray(as_array(signal, "signal"))
     if samples.ndim not in (1, 2) or samples.size == 0 or len(samples) < 2:
         raise ValueError(
@@ -206,7 +206,7 @@ def _checked_signal(signal: Any) -> np.ndarray:
     return samples
 
 
-def _check_options(prior: Any, beta: Any, timescale: Any, solver: Any) -> None:
+def _check_options(prior: Any, beta: Numeric, timescale: Any, solver: Any) -> None:
     check_choice(prior, "prior", get_args(models.Prior))
     if (weight := beta.value if isinstance(beta, Free) else beta) is not None:
         if np.ndim(weight) or np.asarray(weight).dtype.kind not in "iuf":
@@ -221,7 +221,7 @@ def _check_options(prior: Any, beta: Any, timescale: Any, solver: Any) -> None:
         raise TypeError(f"solver must be None or ADMM(), but got {solver!r:.60}.")
 
 
-def _noise_levels(noise: Any, windows: int, channels: int) -> list[Any]:
+def _noise_levels(noise: Numeric, windows: int, channels: int) -> list[Any]:
     """For each channel: `None`, "local", or an array of one level or of one for each window."""
     if noise is None or isinstance(noise, str):
         if noise not in (None, "local"):

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsmooth.core.arguments import check_choice, check_positive
 from jaxsmooth.core.labels import Labels, labels_of
 from jaxsmooth.core.markers import PerStep
+from jaxsmooth.core.pytree import Numeric
 from jaxsmooth.core.tables import Container, as_array
 from jaxsmooth.core.times import read_times
 from jaxsmooth.likelihoods import Gaussian, Robust
@@ -168,7 +169,7 @@ def _fixes(positions: np.ndarray, times: np.ndarray, order: int) -> np.ndarray:
     return fixes
 
 
-def _spread(noise: Any, fixes: np.ndarray) -> np.ndarray:
+def _spread(noise: Numeric, fixes: np.ndarray) -> np.ndarray:
     """The standard deviation of each entry; 1 where the fix is missing."""
     spread = np.asarray(as_array(noise, "noise"), float)
     if spread.shape not in ((), fixes.shape[:1], fixes.shape):

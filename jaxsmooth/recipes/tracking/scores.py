@@ -39,9 +39,10 @@ def scores(transition: np.ndarray, cov: np.ndarray, fixes: np.ndarray, noise: np
     `fixes` are `(N, D)` with NaN where missing, and `noise` holds their variances.
     """
     count, length = len(fixes), common_length(max(len(fixes), 512), cov.shape[1])
-    arrays = [resized(a, length, fill) for a, fill in ((transition, 0), (cov, 0), (fixes, np.nan))]
+    fills = ((transition, 0), (cov, 0), (fixes, np.nan), (noise, 1))
+    arrays = [resized(a, length, fill) for a, fill in fills]
     with jax.enable_x64(True), _on_host():
-        *each, total = map(np.asarray, _scores(*arrays, resized(noise, length, 1.0)))
+        *each, total = map(np.asarray, _scores(*arrays))
     return Scores._make([*(a[:count] for a in each), total])
 
 

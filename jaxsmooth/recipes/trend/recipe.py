@@ -13,7 +13,7 @@ import numpy as np
 from jaxsmooth.batch.smoothing import smooth_batch
 from jaxsmooth.core.calendar import calendar_of
 from jaxsmooth.core.labels import labels_of, misread_rows
-from jaxsmooth.core.pytree import is_traced
+from jaxsmooth.core.pytree import Numeric, is_traced
 from jaxsmooth.core.tables import Container, as_array
 from jaxsmooth.core.times import read_times
 from jaxsmooth.recipes import doubts
@@ -28,7 +28,7 @@ from jaxsmooth.solvers.solution import Solution
 
 def trend_filter(
     y: Container,
-    beta: Any = None,
+    beta: Numeric = None,
     *,
     order: int = 1,
     times: Container = None,
