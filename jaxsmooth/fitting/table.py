@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth.core.markers import is_per_step
+from jaxsmooth.core.markers import is_per_step, without_free
 from jaxsmooth.free.trials import Trials
 from jaxsmooth.model.composite import Composite
 from jaxsmooth.model.data import cast
@@ -77,7 +77,7 @@ def _flat_states(model: Model, series: dict[str, np.ndarray]) -> int:
     if isinstance(dynamics := model.dynamics, Composite):
         return int(np.sum(~dynamics.stationary)) if dynamics.start is None else 0
     shapes = {name: y.shape for name, y in series.items()}
-    return next(stated_sizes(model, shapes))[0] if dynamics.initial is None else 0
+    return next(stated_sizes(without_free(model), shapes))[0] if dynamics.initial is None else 0
 
 
 def _observed(series: dict[str, np.ndarray]) -> int:
