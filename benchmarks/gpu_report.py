@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxsmooth as js
 from benchmarks import problems
-from benchmarks.bench_first_call import NOTEBOOK, OTHERS
+from benchmarks.bench_first_call import NOTEBOOK, OTHERS, SIGNAL
 from benchmarks.gpu_compiler import compile_for_gpu
 from benchmarks.harness import megabytes
 from benchmarks.nonlinear_cases import RADAR
@@ -132,14 +132,14 @@ JOBS = {
 
 # These are driven from Python. Each is run on the CPU, to find the programs that it is made of.
 DRIVEN = {
-    "tune": "`tune` of it",
-    "fit": "`fit` of a local level",
-    "bands": "`uncertainty` of it",
-    "trend_filter": "`trend_filter`",
-    "track": "`track`",
-    "spectrogram": "`spectrogram`",
-    "learning_curve": "`learning_curve`",
-    "decompose": "`decompose`",
+    "tune": CALLS["`tune` of it"],
+    "fit": CALLS["`fit` of a local level"],
+    "uncertainty": CALLS["`uncertainty` of it"],
+    "trend_filter": CALLS["`trend_filter`"],
+    "track": CALLS["`track`"],
+    "spectrogram": lambda: js.spectrogram(SIGNAL, 100, beta=10.0),  # the default runs on the host
+    "learning_curve": CALLS["`learning_curve`"],
+    "decompose": CALLS["`decompose`"],
 }
 
 
@@ -148,7 +148,7 @@ def compiled(name):
         _, double, make = JOBS[name]
         with jax.enable_x64(double):
             return compile_for_gpu(*make())
-    each = [compile_recorded(*key[:4]) for key in programs_of(CALLS[DRIVEN[name]])]
+    each = [compile_recorded(*key[:4]) for key in programs_of(DRIVEN[name])]
     largest = max(each, key=lambda found: found.round)
     return largest._replace(seconds=sum(found.seconds for found in each))
 
@@ -181,7 +181,7 @@ def main(names):
     )
     for name in names or JOBS | DRIVEN:
         found = compiled(name)
-        title = JOBS[name][0] if name in JOBS else f"{name}, from Python"
+        title = JOBS[name][0] if name in JOBS else f"`{name}`"
         launches, waits, moved = found.round
         sizes = f"{megabytes(moved)} | {megabytes(found.memory)}"
         print(

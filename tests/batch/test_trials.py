@@ -78,5 +78,5 @@ def test_a_groupby_is_many_trials_and_its_key_is_no_data():
         assert blocks == [[0, 1], [2, 3, 4]]
     with pytest.raises(ValueError, match="still hold their key, 'id'"):
         js.smooth_batch(model, table.groupby("id"))
-    subjects, many = read_subjects({"spikes": table.groupby("id")["v"]})
-    assert many and subjects[1]["spikes"].tolist() == [2, 3, 4]
+    subjects, many = read_subjects({"spikes": table.groupby("id")["v"]}, chance=0.5)
+    assert many and subjects[1].measures["spikes"].tolist() == [2, 3, 4]
