@@ -28,7 +28,11 @@ def as_a_newcomer(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(p, marks=pytest.mark.long) for p in PAGES[1:] if examples(p))],
+    ids=lambda page: page.name,
+)
 def test_examples_run_without_a_warning(page):
     namespace = {"__name__": "__main__"}
     for example in examples(page):
@@ -37,6 +41,7 @@ def test_examples_run_without_a_warning(page):
     assert all(result.converged.any() for result in results)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", WITH_DOCTESTS, ids=lambda path: path.name)
 def test_docstring_examples(path):
     module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))

@@ -26,6 +26,7 @@ def test_states_with_data_and_a_band(ax):
         js.plot.convergence(solution, ax)
 
 
+@pytest.mark.long
 def test_convergence_shows_each_iteration(ax):
     solution = js.smooth(total_variation(), steps_in_noise(50), js.ADMM(history=True))
     gap = js.plot.convergence(solution, ax).lines[0]

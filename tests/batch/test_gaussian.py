@@ -48,6 +48,7 @@ def test_one_factor_gives_each_trial_its_own_optimum(name, monkeypatch):
         np.testing.assert_allclose(solution.objective, expected.objective, rtol=1e-7)
 
 
+@pytest.mark.long
 def test_doubtful_trials_get_the_general_solvers_verdict():
     model, ys = js.Model(js.Dynamics(), likelihoods.Gaussian()), trials()[:, :, 0].astype("float32")
     clean = smooth_batch(model, ys)

@@ -12,6 +12,7 @@ import jaxsmooth as js
 MODEL = js.Model(js.Dynamics(penalty=js.penalties.L1(6.0)), js.likelihoods.Robust())
 
 
+@pytest.mark.long
 def test_each_trial_of_the_well_log_equals_its_own_smooth(data_dir):
     log = np.loadtxt(data_dir / "well_log.txt") / 2500
     trials = np.split(log, np.cumsum([400, 450, 500, 420, 480, 440, 460, 430]))

@@ -66,6 +66,7 @@ def test_each_trial_equals_its_own_fit():
         result[8]
 
 
+@pytest.mark.long
 def test_lengths_5_17_and_40_under_group_and_nuclear_priors(compilations):
     model = js.Model(
         js.Dynamics(penalty=penalties.GroupL2(1.5, over="time")),
@@ -81,6 +82,7 @@ def test_lengths_5_17_and_40_under_group_and_nuclear_priors(compilations):
         assert np.isnan(result.states[i, len(y) :]).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("warm", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_each_trial_has_its_own_model_and_start(warm):
     rng = np.random.default_rng(2)
@@ -147,6 +149,7 @@ def small_budget(ys, **options):
     return smooth_batch(total_variation(), ys, memory=1e5, **options)
 
 
+@pytest.mark.long
 def test_containers_and_budgets_agree(tmp_path):
     ys = walks(70)
     expected = small_budget(ys).states
@@ -268,6 +271,7 @@ def test_tracing_is_refused_with_the_alternative():
         jax.grad(lambda beta: smooth_batch(total_variation(beta), walks(2)))(1.0)
 
 
+@pytest.mark.long
 def test_the_chunk_lowers_for_cuda():
     (group,) = group_trials(total_variation(), walks(4, steps=37))
 

@@ -118,6 +118,7 @@ def test_a_month_that_is_never_observed_is_named():
         js.fit(model, AIR.where(AIR.index.month != 6))
 
 
+@pytest.mark.long
 def test_each_part_gets_a_panel_with_its_band():
     model = js.compose(
         {"trend": c.Trend(1, [7e-4, 0.0]), "season": c.Seasonal(12, variance=6e-5)}, Gaussian(1e-4)

@@ -45,6 +45,7 @@ def test_a_new_length_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.long
 def test_old_programs_give_back_their_memory_maps(monkeypatch):
     if not (maps := pathlib.Path("/proc/self/maps")).exists():
         pytest.skip("this system does not list a process's maps")

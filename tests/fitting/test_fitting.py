@@ -97,6 +97,7 @@ def test_em_recovers_colemans_parameters():
         assert abs(value - true) < 3 * fitted.standard_errors[name] < 0.8 * abs(true), name
 
 
+@pytest.mark.long
 def test_variances_under_a_sparse_prior_do_not_collapse():
     rng = np.random.default_rng(0)
     y = np.cumsum(rng.normal(0, 0.3, 5000)) + rng.normal(size=5000)
@@ -105,7 +106,7 @@ def test_variances_under_a_sparse_prior_do_not_collapse():
     np.testing.assert_allclose([fitted.values[Q], fitted.values[R]], [0.09, 1], rtol=0.15)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_gaos_noise_level_is_learned_without_the_papers_bias():
     model, y = study_learning.gao_case(400, active=5)
     fitted, (_, r) = fit(model, y, tol=1e-3), study_learning.paper_update(model, y, rounds=10)
@@ -126,6 +127,7 @@ def test_the_bound_lies_just_below_the_evidence_of_a_quantile_loss():
     assert evidence - 1.5 < fitted.log_evidence < evidence
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "names"),
     [

@@ -108,6 +108,7 @@ def test_draws(rows):
     jax.tree.map(assert_allclose, js.simulate(model, 3, STEPS), traced)
 
 
+@pytest.mark.long
 def test_large_counts_are_drawn_alike_at_any_length_with_one_compilation():
     each = {"a": js.likelihoods.Poisson(30.0), "b": js.likelihoods.Binomial(90.0)}
     model = js.Model(js.Dynamics(0.5, noise_cov=0.1), each)

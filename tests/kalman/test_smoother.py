@@ -159,6 +159,7 @@ def test_one_backward_pass_matches_a_dense_solve(shape, seed):
         np.testing.assert_allclose(ours, theirs, atol=1e-8 * (1 + np.abs(theirs).max()))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shared", [True, False])
 def test_one_backward_pass_under_vmap_and_grad(shared):
     chain, weights, forces, drift = random_system(3, 12, 3, 2, "normal", True)

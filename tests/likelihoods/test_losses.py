@@ -88,6 +88,7 @@ def conditional_mean(a, c, q, r, s, y):
     return np.array(x[:-1]) @ cov @ h.T @ np.linalg.solve(h @ cov @ h.T, y.ravel()[seen])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("noises", "correlated", "solver"),
     [(5, True, None), (1, False, js.InteriorPoint()), (1, True, js.ADMM(tol=1e-9))],

@@ -40,6 +40,7 @@ def test_three_series_with_gaps_match_kfas():
     np.testing.assert_allclose(js.smooth(model, y).states, kfas, atol=1e-6)
 
 
+@pytest.mark.long
 @both_scans
 def test_missing_entries_under_correlated_noise_when_every_size_is_three(scan):
     rng = np.random.default_rng(0)
@@ -100,6 +101,7 @@ def moving_point(variance=0.01):
     return js.Model(dynamics, likelihoods.Gaussian(variance, matrix=np.eye(2, 4)))
 
 
+@pytest.mark.long
 def test_float32_is_near_float64_and_says_when_it_cannot_be():
     y = np.cumsum(np.random.default_rng(0).normal(0, 0.1, (5000, 2)), axis=0)
     single = js.smooth(moving_point(), y.astype(np.float32))
@@ -119,6 +121,7 @@ def test_rounding_warns_of_blurred_steps_and_not_of_wild_values():
         assert prepare(model, y)["likelihood"].dtype == np.float32
 
 
+@pytest.mark.long
 def test_float32_never_passes_off_a_model_too_stiff_for_it():
     rng = np.random.default_rng(0)
     a, c, y = 0.4 * rng.normal(size=(4, 4)), rng.normal(size=(1, 4)), rng.normal(size=(40, 1))

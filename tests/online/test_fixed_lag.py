@@ -105,7 +105,7 @@ def rmse(a, b):
     return np.sqrt(np.mean((a - b) ** 2))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_robust_tracking_with_lag_50_is_within_2_percent_of_the_batch_error():
     rng, steps = np.random.default_rng(0), 600
     truth = (0.05 * rng.normal(size=steps)).cumsum().cumsum()
@@ -206,6 +206,7 @@ def test_bad_lags_are_refused(lag, error):
         FixedLagSmoother(with_dynamics(), lag).init(0.0)
 
 
+@pytest.mark.long
 def test_update_lowers_for_cuda():
     smoother = FixedLagSmoother(with_dynamics(penalty=penalties.L1()), 35)
     assert_ready_for_gpu(

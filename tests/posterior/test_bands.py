@@ -96,6 +96,7 @@ def test_singular_models_are_exact(change):
     assert np.all(np.diagonal(result.cov, axis1=1, axis2=2) >= 0)
 
 
+@pytest.mark.long
 def test_seasonal_model_with_a_flat_start_in_both_precisions():
     transition = np.array([[1.0, 0, 0, 0], [0, -1, -1, -1], [0, 1, 0, 0], [0, 0, 1, 0]])
     model = js.Model(
@@ -186,7 +187,7 @@ def test_laplace_matches_dense_algebra_with_scipy_densities():
     assert result.log_evidence == pytest.approx(evidence, abs=1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_resampled_bands_cover_sparse_states_and_meet_constraints():
     rng = np.random.default_rng(0)
     walk = js.Dynamics(penalty=penalties.L1(3.0))
@@ -249,6 +250,7 @@ def test_a_posterior_with_no_mode_warns():
         uncertainty(js.Model(js.Dynamics(), likelihoods.Bernoulli()), np.ones(5))
 
 
+@pytest.mark.long
 def test_bands_and_the_gradient_of_the_evidence_lower_for_cuda():
     model = js.Model(js.Dynamics(0.9, initial=js.Normal()), likelihoods.Poisson())
 

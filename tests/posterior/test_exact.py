@@ -54,6 +54,7 @@ def test_exact_measurements_match_statsmodels(kind, unit, dtype):
     assert np.nanmax(np.abs(measured - y)) < tol < np.ptp(measured[:, 21])
 
 
+@pytest.mark.long
 def test_an_exact_autoregression_is_fitted_and_forecast_as_by_least_squares():
     y = 50 + signal.lfilter([1], [1, -0.95], np.random.default_rng(0).normal(0, 0.4, 400))
     model = js.Model(js.Dynamics(js.Free(0.5), js.Free(0.0), js.Free()), likelihoods.Gaussian(0.0))

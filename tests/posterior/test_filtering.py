@@ -106,6 +106,7 @@ def test_simulated_noise_has_the_models_covariances():
     np.testing.assert_allclose(noise.T @ noise / len(noise), expected, atol=0.04)
 
 
+@pytest.mark.long
 def test_simulated_counts_and_spike_history():
     model = js.Model(
         js.Dynamics(),

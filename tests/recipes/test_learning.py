@@ -75,7 +75,7 @@ def test_guessing_faster_and_faster_is_not_learning():
     assert curve.reaction_times[-1] < 0.6 * curve.reaction_times[0]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_guessers_stay_at_chance_and_learners_gain_from_measures_that_share_their_state():
     _, *measures = map(
         list, zip(*(subjects.subject(i, False, False) for i in range(20)), strict=True)
@@ -176,7 +176,7 @@ def test_all_three_measures_for_two_subjects():
     pyplot.close("all")
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_ks_test_tells_colemans_history_from_none():
     states = np.linspace(2.5, 3.3, 12)  # the late trials, in which the neuron fires
     _, y = js.simulate(coleman_model(), 0, states=states, bins=BINS)

@@ -42,6 +42,7 @@ def small_case(prior, beta):
     return result, (windows / np.median(noise), result.frequencies / 20, noise / np.median(noise))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("prior", ["group", "low_rank", "sparse"])
 def test_each_prior_matches_cvxpy_with_gaps_and_a_noise_level_for_each_window(prior):
     result, problem = small_case(prior, beta=2.0)
@@ -52,6 +53,7 @@ def test_each_prior_matches_cvxpy_with_gaps_and_a_noise_level_for_each_window(pr
     np.testing.assert_allclose(result.coefficients, expected, atol=1e-3)
 
 
+@pytest.mark.long
 def test_the_papers_separate_groups_for_cosine_and_sine_match_cvxpy():
     result, problem = small_case("group", beta=2.0)
     dynamics = dataclasses.replace(result.model.dynamics, penalty=js.penalties.GroupL2(2.0))
@@ -120,7 +122,7 @@ def test_local_noise_discounts_an_artefact():
     assert errors[1] < min(0.02, errors[0] / 100)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_tuned_beta_recovers_the_signal_better_than_its_poor_start():
     clean = (1 + np.sin(2 * np.pi * 0.4 * T)) * tone(12)
     start, tuned = (spectrogram(clean + NOISE, 100, beta=b, **GRID) for b in (2.0, js.Free(2.0)))
@@ -172,6 +174,7 @@ def test_coloured_noise_is_held_back():
     assert np.median(shares) < 0.02 and shares.max() < 0.5
 
 
+@pytest.mark.long
 def test_a_result_that_was_shrunk_to_zero_says_so():
     with pytest.warns(js.FitWarning, match="shrunk to zero. Lower beta"):
         result = spectrogram(tone(12) + NOISE, 100, beta=1e5, **GRID)
@@ -194,6 +197,7 @@ def test_dates_come_back_and_are_checked():
         spectrogram(y.set_axis(pd.date_range("2024", periods=len(T), freq="100s")), 100, **GRID)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 def test_the_default_fit_is_the_one_that_admm_finds(seed):
     rng = np.random.default_rng(seed)
@@ -260,6 +264,7 @@ def test_noise_alone_is_drawn_faintly_but_for_a_chance_peak(seed):
     assert np.mean(mesh.get_array() > mesh.get_clim()[1] - 15) < 0.02
 
 
+@pytest.mark.long
 def test_a_solve_cut_short_warns_and_says_so():
     with pytest.warns(js.ConvergenceWarning):
         result = spectrogram(tone(12) + NOISE, 100, solver=js.ADMM(max_iters=2), **GRID)

@@ -63,8 +63,8 @@ def test_default_rho_comes_within_a_thousandth_of_a_dual_bound_in_300_iterations
     assert bound <= solution.objective <= 1.001 * bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [10, pytest.param(100, marks=pytest.mark.slow)])
-@pytest.mark.long
 def test_gaos_tones_are_found_with_less_power_elsewhere(rate):
     """`rate` is in windows a second, so 100 is one sample a step."""
     y, grid = cases.switching_tones(), {"frequencies": np.arange(1, 51) / 10, "window": 1 / rate}

@@ -30,6 +30,7 @@ def test_least_squares_is_the_cubic_smoothing_spline_at_any_time():
     np.testing.assert_allclose(result.velocities, spline(at, 1), atol=1e-5)
 
 
+@pytest.mark.long
 def test_defaults_on_shuffled_repeated_dates_and_map_coordinates_with_x64_off():
     times, truth, fixes = circling()
     times[11], fixes[11], truth[11] = times[10], truth[10] + 0.5, truth[10]
@@ -66,6 +67,7 @@ def test_a_code_for_no_reading_is_only_an_outlier():
     assert np.flatnonzero(result.outliers).tolist() == [20, 50]
 
 
+@pytest.mark.long
 def test_a_speed_limit_holds_and_is_optimal():
     times, _, fixes = circling(40)
     result = js.track(times, fixes, noise=1.0, agility=0.5, max_speed=4.5)
@@ -79,6 +81,7 @@ def test_constant_acceleration_recovers_a_parabola():
     np.testing.assert_allclose(result.accelerations, -9.8, atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("order", [2, 3])
 def test_noise_levels_are_recovered_despite_outliers(order):
     rng = np.random.default_rng(0)
@@ -125,7 +128,7 @@ def test_faults_of_a_receiver(fault):
     assert np.isnan(drawn).sum() == len(result.gaps)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:track. The track follows fixes that turn back")
 def test_varied_trips_beat_the_fixes_and_a_fitted_kalman_smoother():
     ratios, doubted = [], 0
@@ -172,7 +175,7 @@ def test_noise_levels_in_the_wrong_units_are_doubted():
         assert js.track(times, fixes, noise=0.003, agility=1e-6).doubts
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_harbor_seal_shrugs_off_displaced_fixes(data_dir):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the file names no text encoding

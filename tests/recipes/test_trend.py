@@ -22,6 +22,7 @@ def difference_operator(times, order):
     return operator
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("order", range(4))
 def test_uneven_spacing_and_gaps_match_cvxpy_with_x64_off(order):
     rng = np.random.default_rng(order)
@@ -42,6 +43,7 @@ def test_uneven_spacing_and_gaps_match_cvxpy_with_x64_off(order):
         np.testing.assert_array_equal(result.knots, bends)
 
 
+@pytest.mark.long
 def test_sp500_matches_the_published_objective(data_dir):
     y = np.loadtxt(data_dir / "snp500.txt", delimiter=",")[1:]
     x = js.trend_filter(y, 50.0).trend
@@ -50,6 +52,7 @@ def test_sp500_matches_the_published_objective(data_dir):
     )
 
 
+@pytest.mark.long
 def test_the_well_log_matches_clarabel_and_shows_its_steps(data_dir):
     z = np.loadtxt(data_dir / "well_log.txt") / 2500
     result = js.trend_filter(z, 10.0, order=0, robust=penalties.Huber(1.0))
@@ -162,7 +165,7 @@ def test_any_season_is_found_through_gaps_and_none_in_a_slow_wave(period, seed, 
     assert np.std(find_seasons(t, y + season).values - season) < 0.8
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxsmooth.FitWarning")  # the smallest β to compare with
 @pytest.mark.parametrize("noise", ["white", "correlated", "seasonal"])
 def test_the_default_is_near_the_best_beta_and_its_band_holds_the_truth(noise):
@@ -177,6 +180,7 @@ def test_the_default_is_near_the_best_beta_and_its_band_holds_the_truth(noise):
     assert np.median(ratios) < 1.2 and np.mean(held) > 0.87
 
 
+@pytest.mark.long
 def test_tied_and_unsorted_times():
     y, times = np.array([0, 1, 3, 2, 5.0]), np.array([0, 1, 1, 2, 3.0])
     expected = np.array([2, 21, 21, 40, 59]) / 13  # the least-squares line
@@ -228,6 +232,7 @@ def test_a_default_trend_that_leaps_to_outliers_names_the_remedy():
         js.trend_filter(y)
 
 
+@pytest.mark.long
 def test_it_can_be_differentiated():
     y = np.repeat([0.0, 2.0], 30)
     slope = jax.grad(lambda beta: js.trend_filter(y, beta, order=0).trend[0])(3.0)

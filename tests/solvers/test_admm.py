@@ -30,6 +30,7 @@ def assert_same_iterates(model, y, rho, expected):
         np.testing.assert_allclose(solution.states, next(expected), atol=1e-9)
 
 
+@pytest.mark.long
 def test_consensus_is_equation_11_with_a_group_prior():
     rng, rho = np.random.default_rng(0), 2.5
     c, a, y = rng.normal(size=(2, 3)), 0.5 * rng.normal(size=(3, 3)), rng.normal(size=(9, 2))
@@ -45,6 +46,7 @@ def test_consensus_is_equation_11_with_a_group_prior():
     assert_same_iterates(js.Model(dynamics, likelihoods.Gaussian(matrix=c)), y, rho, expected)
 
 
+@pytest.mark.long
 def test_consensus_is_equation_11_for_the_learning_model():
     rng, rho = np.random.default_rng(0), 30.0
     y = {"correct": rng.random(10) < 0.7, "time": rng.normal(size=10)}
@@ -70,6 +72,7 @@ def test_consensus_is_equation_11_for_the_learning_model():
     np.testing.assert_allclose(solution.states, iterates[-1], atol=1e-9)
 
 
+@pytest.mark.long
 def test_a_fixed_rho_is_kept_and_an_absurd_one_never_passes_for_converged():
     model, y = total_variation(), steps_in_noise(50)
     solution = js.smooth(model, y, js.ADMM({"dynamics": 3.0}, adaptive=False))

@@ -22,6 +22,7 @@ def bounded(unit=1.0, lower=-1.0, upper=2.0, second=-9.0):
     return js.Model(dynamics, likelihood, [js.StatePrior(box) for box in boxes])
 
 
+@pytest.mark.long
 def test_constraints_in_any_units_and_in_contradiction(solver):
     y = steps_in_noise(50)
     base = js.smooth(bounded(), y, solver)
@@ -75,6 +76,7 @@ def test_one_step(solver):
     np.testing.assert_allclose(js.smooth(total_variation(), [3.0], solver).states, [[3.0]])
 
 
+@pytest.mark.long
 def test_counts_from_zero_to_a_million(solver):
     y = np.repeat([0, 3, 1e6, 40, 0, 2e4], 5)
     model = js.Model(js.Dynamics(penalty=penalties.L1(2.0)), likelihoods.Poisson())
@@ -89,6 +91,7 @@ def test_counts_from_zero_to_a_million(solver):
         js.smooth(model, 0 * y, solver)
 
 
+@pytest.mark.long
 def test_outcomes_that_are_all_ones(solver):
     model = js.Model(
         js.Dynamics(penalty=penalties.L1(0.5), initial=js.Normal(0, 4)), likelihoods.Bernoulli()
@@ -98,6 +101,7 @@ def test_outcomes_that_are_all_ones(solver):
         js.smooth(model, np.full(30, 2.0), solver)
 
 
+@pytest.mark.long
 def test_a_restart_from_the_solution_stops_at_the_first_check(solver):
     for seed in range(6):
         model, y = total_variation(), steps_in_noise(50, seed)
@@ -115,6 +119,7 @@ def test_a_restart_from_the_solution_stops_at_the_first_check(solver):
         js.smooth(model, y[:9], solver, init=first)
 
 
+@pytest.mark.long
 def test_bad_and_slow_members_of_a_batch_leave_the_others_alone(solver):
     trials = np.stack([steps_in_noise(50, seed) for seed in range(8)])
     betas = np.array([2, 2, -1, 2, 2, 2, 300, 2.0])
@@ -129,6 +134,7 @@ def test_bad_and_slow_members_of_a_batch_leave_the_others_alone(solver):
         assert batch.iterations[i] == alone.iterations
 
 
+@pytest.mark.long
 def test_infinite_data_do_not_hang_the_nuclear_norm():
     model = js.Model(js.Dynamics(penalty=penalties.Nuclear()), likelihoods.Gaussian())
     solution = jax.jit(js.smooth)(model, np.where(np.eye(6, 3), np.inf, 1.0))

@@ -54,6 +54,7 @@ def cases(quick):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("likelihood", "penalty"), cases({"Quadratic", "L1", "Nuclear", "L2Ball"}))
 def test_implicit(likelihood, penalty):
     solver = js.ADMM(tol=1e-12) if penalty in COUPLED else js.InteriorPoint(tol=1e-12)
@@ -134,6 +135,7 @@ def test_second_derivatives():
     np.testing.assert_allclose(both(0.3)[1], expected, rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gradient", ["implicit", "unrolled"])
 def test_a_group_penalty_on_data_that_are_all_zero(gradient):
     """Small data leave the estimate constant, at their mean."""
@@ -146,6 +148,7 @@ def test_a_group_penalty_on_data_that_are_all_zero(gradient):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(of_model))
 
 
+@pytest.mark.long
 def test_what_a_masked_entry_holds_changes_neither_result_nor_gradient():
     model = js.Model(js.Dynamics(penalty=penalties.L1(0.5)), likelihoods.Poisson())
     counts, observed = (

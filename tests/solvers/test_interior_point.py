@@ -26,6 +26,7 @@ def test_the_stiff_constrained_huber_model_with_default_settings():
     assert_matches_clarabel(model, y, solution, 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", [js.ADMM(), js.InteriorPoint()], ids=["admm", "interior_point"])
 def test_student_t_reaches_a_local_minimum_that_ignores_outliers(solver):
     truth = np.sin(np.arange(60) / 8)
@@ -52,6 +53,7 @@ def test_student_t_on_innovations_and_states_is_stationary():
     np.testing.assert_allclose(x - y + steps.T @ slopes[0] + 0.5 * slopes[1], 0, atol=1e-2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("structure", [1, 5, 13, 18, 29])
 def test_random_models_converge_to_clarabels_objective(structure):
     """A part of `python -m benchmarks random_models`."""
@@ -64,6 +66,7 @@ def test_random_models_converge_to_clarabels_objective(structure):
         )
 
 
+@pytest.mark.long
 def test_a_solution_that_is_not_unique_keeps_to_the_dynamics():
     """Only optimised code fuses multiplications and additions, differently in each kernel."""
     options = cpu_options() | {"xla_backend_optimization_level": 3}

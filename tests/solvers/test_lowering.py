@@ -11,6 +11,7 @@ from tests.helpers import assert_ready_for_gpu, pairing
 LENGTH = 19
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("likelihood", "penalty", "solver"),
     [
@@ -30,6 +31,7 @@ def test_solves_and_their_gradients(likelihood, penalty, solver):
     )
 
 
+@pytest.mark.long
 def test_a_batch_with_matrices_large_enough_for_library_products():
     model = js.Model(
         js.Dynamics(0.5 * np.eye(12)), likelihoods.Gaussian(np.eye(10), matrix=np.ones((10, 12)))
@@ -49,7 +51,7 @@ def test_the_check_does_catch_a_loop_over_time():
         )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_models_of_the_recipes_and_resampled_bands():
     y = np.random.default_rng(0).normal(size=LENGTH).astype(np.float32)
     assert_ready_for_gpu(lambda y: js.trend_filter(y, 1.0).trend, y, length=LENGTH)

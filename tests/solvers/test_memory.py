@@ -29,6 +29,7 @@ def dense(states, penalty):
 SPARSE = js.Model(js.Dynamics(penalty=penalties.L1()), likelihoods.Bernoulli())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "solver"),
     [

@@ -41,6 +41,7 @@ def test_wild_data_give_the_fit_of_moderate_outliers(loss, solver, dtype):
         assert solution.objective > size
 
 
+@pytest.mark.long
 def test_a_huge_event_that_the_model_follows_is_not_cut_off():
     y = steps_in_noise(60)
     y[40:50] += 1e4
@@ -74,6 +75,7 @@ def test_student_t_treats_wild_data_as_missing(solver):
     np.testing.assert_allclose(solution.states, expected, atol=0.02)
 
 
+@pytest.mark.long
 def test_a_loss_with_no_fence_says_when_wild_data_defeat_it():
     model = robust(penalties.GroupL2(over="state"))
     with pytest.warns(js.ConvergenceWarning):

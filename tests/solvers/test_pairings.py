@@ -20,7 +20,7 @@ def grid(quick, in_ci=()):
     return [pytest.param(*p, marks=marks(p)) for p in itertools.product(LIKELIHOODS, PENALTIES)]
 
 
-@pytest.mark.parametrize(("likelihood", "penalty"), grid(DIAGONAL[:3], DIAGONAL[:9]))
+@pytest.mark.parametrize(("likelihood", "penalty"), grid(DIAGONAL[:1], DIAGONAL[:9]))
 def test_default_settings(likelihood, penalty):
     model, y = pairing(likelihood, penalty)
     solution = js.smooth(model, y)
@@ -68,6 +68,7 @@ def test_rows_of_schambergs_tables(steps, prior):
     assert_matches_clarabel(model, y, js.smooth(model, y))
 
 
+@pytest.mark.long
 def test_gaos_analysis_penalty_with_a_matrix_that_varies():
     rng = np.random.default_rng(0)
     prior = js.StatePrior(penalties.L1(0.8), js.PerStep(rng.normal(size=(12, 4, 3))))
@@ -77,6 +78,7 @@ def test_gaos_analysis_penalty_with_a_matrix_that_varies():
     assert_matches_clarabel(model, y, js.smooth(model, y))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", [js.ADMM(), js.InteriorPoint()], ids=["admm", "interior_point"])
 def test_a_list_of_penalties_gives_exact_zeros_within_bounds(solver):
     steps = [penalties.Box(lower=0.0), penalties.L1(1.0)]
@@ -88,6 +90,7 @@ def test_a_list_of_penalties_gives_exact_zeros_within_bounds(solver):
     assert solution.innovations.min() == 0
 
 
+@pytest.mark.long
 def test_a_monotone_spline_within_bounds_that_vary():
     times = np.linspace(0, 3, 30)
     y = np.tanh(2 * times - 3) + np.random.default_rng(0).normal(0, 0.3, 30)

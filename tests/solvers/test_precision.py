@@ -10,6 +10,7 @@ from jaxsmooth import likelihoods, penalties
 from tests import random_models, reference
 
 
+@pytest.mark.long
 def test_exact_data_with_gaps_keep_their_digits():
     """The data outweigh the dynamics by 10⁸, and only the dynamics tell of the gaps."""
     y = 10 + np.sin(np.arange(30.0))
@@ -22,7 +23,7 @@ def test_exact_data_with_gaps_keep_their_digits():
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_admm_does_not_report_a_runaway_iterate_as_converged():
     """Seven states seen through three nearly exact channels, which float32 often cannot hold."""
     solve, outcomes = jax.jit(js.smooth), set()
@@ -43,8 +44,9 @@ def with_years(likelihood):
     return js.Model(js.Dynamics(noise_cov=[0.09, 0, 0]), likelihood(matrix=rows))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    "likelihood", [likelihoods.Gaussian, pytest.param(likelihoods.Robust, marks=pytest.mark.long)]
+    "likelihood", [likelihoods.Gaussian, pytest.param(likelihoods.Robust, marks=pytest.mark.slow)]
 )
 def test_a_calendar_year_as_a_regressor_gives_what_float64_gives(likelihood):
     model, ys = with_years(likelihood), np.float32(np.random.default_rng(0).normal(size=(2, 80)))

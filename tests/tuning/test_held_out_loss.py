@@ -46,7 +46,7 @@ def test_a_noise_level_that_is_free_pays_for_its_size():
         jax.eval_shape(lambda cov: held_out_loss(level(3.0, cov), Y), 2.0)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_adam_through_unrolled_iterations_reaches_the_loss_of_tune():
     ys = np.stack([study.simulate("gaussian", seed, 200)[1] for seed in range(2)])
     adam = optax.adam(0.2)

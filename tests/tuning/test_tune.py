@@ -122,6 +122,7 @@ def variation(result):
     return np.abs(np.diff(dense_fit(float(result.values[BETA]), Y))).sum()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.3), optax.lbfgs()])
 def test_a_users_loss_is_minimised_by_any_optimiser(optimizer):
     result = tune(level(Free(1.0)), Y, loss=roughness, states=goal(12), optimizer=optimizer)
@@ -202,6 +203,7 @@ def test_each_trial_gets_the_value_that_it_would_get_alone():
         assert error(float(model.dynamics.penalty.beta)) == pytest.approx(least(error)[1], rel=1e-3)
 
 
+@pytest.mark.long
 def test_some_values_may_be_shared_and_others_not():
     ys = [walk(seed, 400, step)[1] for seed, step in enumerate((0.03, 0.5))]
     result = tune(level(Free(), Free()), ys, per_trial=BETA)
@@ -255,6 +257,7 @@ def test_it_says_that_it_cannot_be_traced():
         jax.jit(lambda y: tune(level(Free(1.0)), y))(Y)
 
 
+@pytest.mark.long
 def test_the_loss_and_gradient_lower_for_cuda(monkeypatch):
     monkeypatch.setattr(scoring, "on_cpu", lambda: False)
     assert_ready_for_gpu(jax.value_and_grad(js.held_out_loss), level(1.0), Y[:37], length=37)

@@ -15,11 +15,11 @@ def _single_precision():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     ["gaussian", *(pytest.param(k, marks=pytest.mark.slow) for k in ("poisson", "outliers"))],
 )
-@pytest.mark.long
 def test_a_beta_100_times_off_ends_within_five_percent_of_the_best(kind):
     for seed in range(2):
         assert max(study.from_far_starts(kind, seed)) < 1.05
@@ -40,7 +40,7 @@ def test_sixteen_betas_beat_the_best_single_one_on_new_data():
     assert sixteen < single
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_tuned_rho_leaves_a_fifth_of_the_error_on_new_trials():
     errors = study.after_thirty_iterations(*study.SOLVER_MODELS["total variation"], 200, 3)
     assert errors["tuned"] < errors["fixed"] / 5
@@ -85,6 +85,7 @@ def test_a_beta_is_tuned_for_the_unrolled_iterations_that_are_given():
     assert result.loss == pytest.approx(best, rel=2e-3)
 
 
+@pytest.mark.long
 def test_the_gradient_is_right_where_a_missing_sample_may_lie_anywhere_in_a_jump():
     y = np.array([0.0, 0.2, np.nan, 3.0, 3.1, 2.9, 3.0])
     gradient = jax.jit(
