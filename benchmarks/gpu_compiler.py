@@ -74,7 +74,7 @@ def compile_for_gpu(function, *args):
         return jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=home)
 
     start = time.process_time()
-    lowered = jax.jit(function).lower(*jax.tree.map(placed, jax.eval_shape(lambda: args)))
+    lowered = jax.jit(function).lower(*jax.tree.map(placed, jax.eval_shape(lambda a: a, args)))
     compiled = lowered.compile({"xla_gpu_autotune_level": 0})
     seconds, plan = time.process_time() - start, compiled.memory_analysis()
     memory = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes

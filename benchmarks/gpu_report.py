@@ -161,7 +161,7 @@ def programs_of(call):
 
 def compile_recorded(function, structure, shapes, fixed):
     """One of the library's programs, from the key under which it is kept."""
-    given = jax.tree.unflatten(structure, [np.zeros(*shape) for shape in shapes])
+    given = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes])
 
     def call(given):
         rest = iter(given)

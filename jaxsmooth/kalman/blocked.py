@@ -59,7 +59,8 @@ def _rolled(join: Join, most_blocks: int, elements: Element) -> Array:
     """For a costly join, which the program holds once.
 
     The table is `(B, entries, M)`. Every turn of one loop joins a row, moved some blocks along, onto
-    a row. Only those three numbers tell the three stages apart.
+    a row. Only those three numbers tell the three stages apart. The loop carries each row flat, or
+    XLA would lay the blocks out first on a GPU.
     """
     length, shapes = len(elements[0]), [a.shape[1:] for a in elements]
     ends = list(itertools.accumulate(map(math.prod, shapes)))
@@ -85,13 +86,14 @@ def _rolled(join: Join, most_blocks: int, elements: Element) -> Array:
         target = jnp.where(across, jnp.minimum(n + 1, last), n - last - levels)
         shift = jnp.where(within, 0, jnp.where(across, 1 << jnp.clip(n - last, 0, levels), 1))
         first, second = (
-            lax.dynamic_index_in_dim(table, i, keepdims=False) for i in (source, target)
+            lax.dynamic_index_in_dim(table, i).reshape(-1, blocks) for i in (source, target)
         )
         joined = batcher(join_rows, (-1, -1))(_delayed(first, shift), second)
         joined = jnp.where(jnp.arange(blocks) >= shift, joined, second)
-        return lax.dynamic_update_index_in_dim(table, joined, target, 0)
+        return lax.dynamic_update_index_in_dim(table, joined.ravel(), target, 0)
 
-    table = lax.fori_loop(np.int32(0), np.int32(2 * last + levels), turn, table)
+    table = lax.fori_loop(np.int32(0), np.int32(2 * last + levels), turn, table.reshape(size, -1))
+    table = table.reshape(size, -1, blocks)
     return table[:, ends[-2] :].transpose(2, 0, 1).reshape(-1, *shapes[-1])[:length]
 
 

@@ -108,9 +108,12 @@ def _reflect(table: Array, maps: Array, count: int) -> tuple[Pair, Pair]:
 
     def step(both: Pair, _: None) -> tuple[Pair, Pair]:
         table, maps = both
-        best = jnp.argmax(lax.collapse(jnp.abs(table[:, :, :count]), 1), axis=1)[:, None, None]
-        in_row, in_column = rows == best // count, columns == best % count
-        column, response = (jnp.sum(jnp.where(in_column, a, 0), 2, keepdims=True) for a in both)
+        largest = jnp.max(jnp.abs(table[:, :, :count]), axis=1, keepdims=True)
+        in_column = columns == jnp.argmax(largest, axis=2, keepdims=True)
+        column, response = (
+            jnp.sum(jnp.where(in_column, a, 0)[:, :, :count], 2, keepdims=True) for a in both
+        )
+        in_row = rows == jnp.argmax(jnp.abs(column), axis=1, keepdims=True)
         lead, pivot = (jnp.sum(jnp.where(in_row, a, 0), 1, keepdims=True) for a in (table, column))
         column = linalg.divide(column, pivot)
         stretch = jnp.sqrt(jnp.maximum(jnp.sum(column * column, 1, keepdims=True), 1))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth import kalman
-from jaxsmooth.core import compiling, linalg
+from jaxsmooth.core import compiling, linalg, xla
 from jaxsmooth.core.markers import PerStep, is_per_step
 from jaxsmooth.core.pytree import describe, is_traced, pytree
 from jaxsmooth.core.tables import Container
@@ -142,7 +142,7 @@ def _forward(problem: Problem, scan: Scan) -> _Pass:
         first = linalg.dense(linalg.matmul(chain.start_gain, linalg.transpose(chain.start_gain)))
         noise = linalg.in_full(noise, length).at[:1].set(first)
         firm = firm.at[0].set(chain.start == "normal")
-    moves = (chain.real(chain.transition), problem.drift, noise, firm)
+    moves = (chain.real(chain.transition), problem.drift, noise, xla.unfolded(firm))
     whole = _Step(*moves, weights.states, forces.states, problem.others)
     if problem.others or length == 1:
         return _in_turn(whole)

@@ -25,6 +25,7 @@ def test_a_round_launches_few_kernels_and_seldom_waits(job, launches, waits):
     assert found.longest < 64, "a loop over time"
 
 
-def test_the_program_does_not_grow_with_the_length():
+def test_the_program_does_not_grow_with_the_length_and_keeps_its_blocks_last():
     short, long = (gpu_report.compiled(job).text for job in ("gaussian_short", "gaussian_long"))
     assert long.count("\n") <= 1.3 * short.count("\n")
+    assert long.count(",50000]") > 10 * long.count("[50000,")

@@ -22,6 +22,7 @@ FUNCTIONS = [
     lambda a, b: lax.scan(lambda c, row: (c * row + b, c), b, a, reverse=True),
     lambda a, b: lax.cond(a[0, 0] > 0, lambda: a * b, lambda: a - 1),
     lambda a, b: lax.cond(b[0] > 0, lambda: a[0] * b, lambda: b),
+    lambda a, b: [f(jnp.sqrt(jnp.round(a + b + 1)), axis=0) for f in (jnp.argmax, jnp.max)],
     halved_until_small,
 ]
 
