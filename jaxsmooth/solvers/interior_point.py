@@ -21,7 +21,9 @@ from jaxsmooth.solvers.barriers import Changes, Pairs, SmoothBarrier, SphereBarr
 from jaxsmooth.solvers.loop import ScaledMethod
 from jaxsmooth.solvers.solution import Iterate, Progress
 
-_TO_BOUNDARY = 0.995
+# The share of the way to the boundary that a step may go. Steps that all but reach it can jam one
+# pair after another in a cycle, so the one after a rise of the products stays further off.
+_TO_BOUNDARY, _AFTER_A_RISE = 0.995, 0.9
 # Over a move u, a self-concordant loss leaves its parabola by at most (eᵘ − 1 − u)/u² − ½ of ΔᵀHΔ.
 # Up to this u, that passes the line search.
 _SAFE_MOVE = 1.5
@@ -61,7 +63,10 @@ class InteriorPointMethod(ScaledMethod):
         # fell to the level of rounding, the next step would throw it about.
         least = jnp.minimum(self.tol / 3, 100 * jnp.finfo(gap.dtype).eps)
         share = jnp.where(converged, 0, jnp.minimum(linalg.divide(least, progress.gap), 1))
-        direction, length = self._correct(factor, state, affine, gap, share * gap)
+        # Every step lessens the violations, so no cycle begins while some remain.
+        rose = (progress.gap > state.progress.gap) & (progress.primal_residual <= self.tol)
+        extent = jnp.where(rose, _AFTER_A_RISE, _TO_BOUNDARY).astype(gap.dtype)
+        direction, length = self._correct(factor, state, affine, gap, share * gap, extent)
         # A converged point takes its step too, which sharpens its zeros, unless the step is out of
         # proportion. One that is not finite leaves the last good point in place.
         allowed = jnp.where(converged, 10 * (affine.decrement + gap), jnp.inf)
@@ -100,11 +105,17 @@ class InteriorPointMethod(ScaledMethod):
         return affine, gap, Progress(primal, jnp.where(stride > 0.05, dual + stride, dual), excess)
 
     def _correct(
-        self, factor: Factor, state: State, affine: Direction, gap: Array, least: Array
+        self,
+        factor: Factor,
+        state: State,
+        affine: Direction,
+        gap: Array,
+        least: Array,
+        extent: Array,
     ) -> tuple[Direction, Array]:
         """The step that also recentres and allows for the products' curvature, and its length.
 
-        It aims their sum no lower than `least`.
+        It aims their sum no lower than `least`, and goes at most `extent` of the way to the boundary.
         """
         direction, length = affine, jnp.ones((), self.problem.dtype)
         moves = self._moves(state, affine)
@@ -129,7 +140,7 @@ class InteriorPointMethod(ScaledMethod):
                 jnp.maximum(-da / a, -db / b)
                 for a, b, da, db in itertools.chain(*self._moves(state, direction))
             )
-            length = jnp.minimum(1, _TO_BOUNDARY / self._max(rates))
+            length = jnp.minimum(1, extent / self._max(rates))
         if any(isinstance(part, SmoothBarrier) for part in self.parts):
             length = self._backtrack(state, direction, length)
         return direction, length

@@ -17,6 +17,15 @@ def test_a_model_it_cannot_take_gets_an_error_that_names_admm(penalty):
         js.smooth(model, np.zeros(5), js.InteriorPoint())
 
 
+def test_it_does_not_cycle_between_the_bounds_of_a_narrow_box():
+    dynamics = js.Dynamics(0.9, noise_cov=0.5, initial=js.Normal(0.1, 0.8))
+    box = js.StatePrior(penalties.Box(-0.3, 0.3))
+    model = js.Model(dynamics, likelihoods.Gaussian(0.3), [box])
+    ys = np.random.default_rng(0).normal(size=(4000, 3, 1))  # one in 200 is prone to it
+    solutions = jax.vmap(lambda y: js.smooth(model, y, js.InteriorPoint(max_iters=25)))(ys)
+    assert solutions.converged.all()
+
+
 def test_the_stiff_constrained_huber_model_with_default_settings():
     _, y = problems.exp_sine(1000, seed=0)
     model = problems.spline_model(huber=True, bounded=True)

@@ -42,6 +42,7 @@ def test_wild_data_give_the_fit_of_moderate_outliers(loss, solver, dtype):
 
 
 @pytest.mark.long
+@jax.enable_x64(True)
 def test_a_huge_event_that_the_model_follows_is_not_cut_off():
     y = steps_in_noise(60)
     y[40:50] += 1e4
