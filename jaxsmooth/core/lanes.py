@@ -130,7 +130,8 @@ class _Lanes:
         axes = params.get("axes", ())
         if name in _REDUCTIONS and len(axes) == 1 and 0 < first.shape[axes[0]] <= _WRITTEN_OUT:
             rows = [lax.index_in_dim(first, i, axes[0], False) for i in range(first.shape[axes[0]])]
-            return lax.convert_element_type(_REDUCTIONS[name](rows), equation.outvars[0].aval.dtype)
+            result: Any = equation.outvars[0].aval
+            return lax.convert_element_type(_REDUCTIONS[name](rows), result.dtype)
         if name in _ALONG_AXES:
             scalar = name == "select_n" and not rank
             return bind(*self._spread(args, equation.invars, [not scalar] + [True] * len(args)))
