@@ -9,6 +9,7 @@ from jaxsmooth.core.times import Times
 DAY = 86_400.0
 # The longest usual closure of a market or an office, in working days.
 _HOLIDAY = 7
+_A_DAY, _A_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 class Calendar(NamedTuple):
@@ -120,10 +121,13 @@ def following(times: Times, count: int) -> np.ndarray:
     if unit == "working day":
         return np.busday_offset(day, ahead) + hour
     month = day.astype("datetime64[M]")
-    starts, ends = ((month + int(step) * ahead + i).astype("datetime64[D]") for i in (0, 1))
-    month_ends = days.astype("datetime64[M]") + 1
-    if np.all(days + 1 == month_ends):
-        return ends - 1 + hour
+    starts, ends = (
+        (month + (int(step) * ahead + i) * _A_MONTH).astype("datetime64[D]") for i in (0, 1)
+    )
+    month_ends = days.astype("datetime64[M]") + _A_MONTH
+    ends -= _A_DAY
+    if np.all(days + _A_DAY == month_ends):
+        return ends + hour
     if np.all(np.is_busday(days) & (np.busday_offset(days, 1, "backward") >= month_ends)):
-        return np.busday_offset(ends - 1, 0, "backward") + hour
-    return np.minimum(starts + (day - month.astype("datetime64[D]")), ends - 1) + hour
+        return np.busday_offset(ends, 0, "backward") + hour
+    return np.minimum(starts + (day - month.astype("datetime64[D]")), ends) + hour
