@@ -80,19 +80,22 @@ def _rolled(join: Join, most_blocks: int, elements: Element) -> Array:
 
     batcher = lanes.vmap if max(map(max, shapes)) <= linalg.SMALL else plain_vmap(-1)
 
-    def turn(n: Array, table: Array) -> Array:
-        within, across = n < last, n < last + levels
-        source = jnp.minimum(n, last)
-        target = jnp.where(across, jnp.minimum(n + 1, last), n - last - levels)
-        shift = jnp.where(within, 0, jnp.where(across, 1 << jnp.clip(n - last, 0, levels), 1))
+    def turn(table: Array, move: Array) -> tuple[Array, None]:
+        source, target, shift = move
         first, second = (
-            lax.dynamic_index_in_dim(table, i).reshape(-1, blocks) for i in (source, target)
+            lax.dynamic_index_in_dim(table, i, allow_negative_indices=False).reshape(-1, blocks)
+            for i in (source, target)
         )
         joined = batcher(join_rows, (-1, -1))(_delayed(first, shift), second)
         joined = jnp.where(jnp.arange(blocks) >= shift, joined, second)
-        return lax.dynamic_update_index_in_dim(table, joined.ravel(), target, 0)
+        return lax.dynamic_update_index_in_dim(
+            table, joined.ravel(), target, 0, allow_negative_indices=False
+        ), None
 
-    table = lax.fori_loop(np.int32(0), np.int32(2 * last + levels), turn, table.reshape(size, -1))
+    within = [(row, row + 1, 0) for row in range(last)]
+    across = [(last, last, 2**level) for level in range(levels)]
+    back = [(last, row, 1) for row in range(last)]
+    table, _ = lax.scan(turn, table.reshape(size, -1), np.array(within + across + back, np.int32))
     table = table.reshape(size, -1, blocks)
     return table[:, ends[-2] :].transpose(2, 0, 1).reshape(-1, *shapes[-1])[:length]
 
