@@ -24,7 +24,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 MOST_PROGRAMS = 64
 
 # By the entries of a program's largest array: up to these, the optimiser's effort is 0, then 1.
-EFFORTS = (2**13, 2**16)
+EFFORTS = (4000, 2**16)
 
 # In the key of a program, the place of an argument that is not static.
 TRACED = object()
