@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh
@@ -63,13 +62,8 @@ def any_model(
 
 @functools.partial(compiling.jit, static_argnames="mesh", repeats=8)
 def shared_gaussian(plan: gaussian.Plan, values: dict[str, Stacked], *, mesh: Mesh | None) -> Any:
-    """Solve the trials with one factor. The results need `from_lanes`."""
+    """Solve the trials with one factor."""
     devices = 1 if mesh is None else mesh.size
     shares = jax.tree.map(lambda a: a.reshape(devices, -1, *a.shape[1:]), values)
-    return map_trials(lambda *a: slim(gaussian.solve_planned(*a)), plan, shares, mesh=mesh)
-
-
-def from_lanes(a: Any) -> np.ndarray:
-    """`(trials, …)` from `(devices, …, lanes)`. On one device it is a view."""
-    a = np.asarray(a)
-    return a.transpose(0, -1, *range(1, a.ndim - 1)).reshape(-1, *a.shape[1:-1])
+    solved = map_trials(lambda *a: slim(gaussian.solve_planned(*a)), plan, shares, mesh=mesh)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 1).reshape(-1, *a.shape[1:-1]), solved)

@@ -85,7 +85,7 @@ class Scheduler:
                 kernels.any_model, scan=self.scan, mesh=self.mesh, widen=widen
             )
             chunk, workers = self._layout((1 + widen) * size.footprint.total, len(rows), 1)
-            run = self._prepare(kernel, arguments, np.asarray, group, chunk, workers)
+            run = self._prepare(kernel, arguments, group, chunk, workers)
             while len(rows):  # slow trials are set aside, and later solved in each other's company
                 rows = run(rows)
 
@@ -107,7 +107,7 @@ class Scheduler:
             return shared, map_stacked(lambda a: a[rows], values)
 
         chunk, workers = self._layout(size.footprint.rest, len(rows), _FEWEST_LANES)
-        return self._prepare(kernel, arguments, kernels.from_lanes, group, chunk, workers)(rows)
+        return self._prepare(kernel, arguments, group, chunk, workers)(rows)
 
     def _layout(self, each: int, count: int, fewest: int) -> tuple[int, int]:
         """How many trials of `each` bytes make a chunk, and how many chunks may be in flight."""
@@ -127,7 +127,6 @@ class Scheduler:
         self,
         kernel: functools.partial[Any],
         arguments: Callable[[Rows], Any],
-        fetch: Callable[[Any], np.ndarray],
         group: Group,
         chunk: int,
         workers: int,
@@ -137,8 +136,7 @@ class Scheduler:
         compiled = compiling.ahead(kernel.func, *first, **kernel.keywords)
 
         def room(output: jax.ShapeDtypeStruct) -> np.ndarray:
-            shape = fetch(np.broadcast_to(False, output.shape)).shape
-            return np.empty((len(group.indices), *shape[1:]), output.dtype)
+            return np.empty((len(group.indices), *output.shape[1:]), output.dtype)
 
         store = jax.tree.map(room, compiled.out_info)
         store.status[:] = Status.INTERRUPTED
@@ -155,8 +153,8 @@ class Scheduler:
                 )
             for kept, new in zip(*map(jax.tree.leaves, (store, solved)), strict=True):
                 if kept is not store.status:
-                    kept[where] = fetch(new)[: len(rows)]
-            store.status[where] = status = fetch(solved.status)[: len(rows)]
+                    kept[where] = np.asarray(new)[: len(rows)]
+            store.status[where] = status = np.asarray(solved.status)[: len(rows)]
             return int(np.count_nonzero(status != Status.INTERRUPTED))
 
         def run(rows: np.ndarray) -> np.ndarray:
