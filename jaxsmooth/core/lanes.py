@@ -7,6 +7,7 @@ rule below goes through `jax.vmap`, so a missing rule costs speed and never chan
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,22 +25,7 @@ _ELEMENTWISE = """abs add and convert_element_type div eq exp expm1 ge gt intege
 _ALONG_AXES = """add_any argmax concatenate reduce_and reduce_max reduce_min reduce_or rev
     select_n split squeeze stack unstack""".split()  # noqa: SIM905
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
-_WRITTEN_OUT = 12  # a reduction of up to so many terms, which then fuses with its neighbours
-
-
-def _argmax(rows: Arrays) -> Array:
-    best, place = rows[0], jnp.zeros(rows[0].shape, jnp.int32)
-    for i, row in enumerate(rows[1:], 1):
-        keeps = (row <= best) | (best != best)  # the first NaN wins
-        best, place = lax.max(best, row), jnp.where(keeps, place, i)
-    return place
-
-
-_REDUCTIONS: dict[str, Callable[[Arrays], Array]] = {
-    "argmax": _argmax,
-    "reduce_max": functools.partial(functools.reduce, lax.max),
-    "reduce_sum": functools.partial(functools.reduce, lax.add),
-}
+_WRITTEN_OUT = 8  # a sum of up to so many terms, which then fuses with its neighbours
 
 
 def vmap(function: Callable[..., Any], in_axes: Sequence[int | None]) -> Callable[..., Any]:
@@ -127,17 +113,16 @@ class _Lanes:
         rank = jnp.ndim(first) - has[0]
         if name in _ELEMENTWISE or (name == "select_n" and not rank and has[0]):
             return bind(*(self._aligned(a, h, shape, name) for a, h in zip(args, has, strict=True)))
-        axes = params.get("axes", ())
-        if name in _REDUCTIONS and len(axes) == 1 and 0 < first.shape[axes[0]] <= _WRITTEN_OUT:
-            rows = [lax.index_in_dim(first, i, axes[0], False) for i in range(first.shape[axes[0]])]
-            result: Any = equation.outvars[0].aval
-            return lax.convert_element_type(_REDUCTIONS[name](rows), result.dtype)
         if name in _ALONG_AXES:
             scalar = name == "select_n" and not rank
             return bind(*self._spread(args, equation.invars, [not scalar] + [True] * len(args)))
         if name == "optimization_barrier" or (
             name in ("reduce_sum", "reduce") and not any(has[1:])
         ):
+            terms = math.prod(first.shape[i] for i in params.get("axes", ()))
+            if name == "reduce_sum" and len(params["axes"]) == 1 and 0 < terms <= _WRITTEN_OUT:
+                rows = (lax.index_in_dim(first, i, params["axes"][0], False) for i in range(terms))
+                return functools.reduce(lax.add, rows)
             return bind(*args)
         if name == "broadcast_in_dim":
             places = (*params["broadcast_dimensions"], len(shape))
