@@ -79,10 +79,8 @@ def choices(count, seed=0, steps=200):
 
 def bernoulli_series():
     ys = choices(10_000).astype(float)
-    first = timed(lambda: smooth_batch(CHOICES, ys[:256], progress=False).states, 0).first
-    processor = time.process_time()
-    ours = timed(lambda: smooth_batch(CHOICES, ys, progress=False), 1)
-    processor = (time.process_time() - processor) / 2
+    ours = timed(lambda: smooth_batch(CHOICES, ys, progress=False), 2)
+    processor = processor_seconds(lambda: smooth_batch(CHOICES, ys, progress=False).states, 1)
     times, errors = [], []
     for y, objective in zip(ys[:50], ours.result.objective, strict=False):
         x = cp.Variable(len(y))
@@ -92,11 +90,11 @@ def bernoulli_series():
         times.append(problem.solver_stats.solve_time)
     row(
         "10,000 Bernoulli series, N = 200, ℓ1 prior; per series",
-        min(ours.first, ours.warm) / len(ys),
+        ours.warm / len(ys),
         "Clarabel, solver time on one core, mean of 50",
         np.mean(times),
         f"objectives within {max(errors):.0e}; {ours.result.converged.sum():,} converged; "
-        f"{seconds(processor / len(ys))} of processor time each; first call {seconds(first)}",
+        f"{seconds(processor / len(ys))} of processor time each; first call {seconds(ours.first)}",
     )
 
 

@@ -18,6 +18,7 @@ from benchmarks.harness import megabytes
 from benchmarks.nonlinear_cases import RADAR
 from jaxsmooth import likelihoods, penalties
 from jaxsmooth.core import compiling
+from jaxsmooth.recipes.tracking import scores
 
 
 def zeros(*shape):
@@ -156,7 +157,8 @@ def compiled(name):
 def programs_of(call):
     compiling._programs.clear()
     call()
-    return list(compiling._programs)
+    on_host = scores._all_axes  # `track` keeps this loop over time off the GPU
+    return [key for key in compiling._programs if key[0] is not on_host]
 
 
 def compile_recorded(function, structure, shapes, fixed):

@@ -16,7 +16,6 @@ T = TypeVar("T")
 
 
 _SHORTEST_FUSED = 8
-_LONG = 2**13
 _FILLS_A_GPU = 2**22
 
 
@@ -42,12 +41,9 @@ def is_parallel(on_cpu: bool, length: int, dense: int, trials: int) -> bool:
     """The rule of "auto". `dense` is the size of the matrices, or 0 if all are diagonal.
 
     The parallel scan does several times the arithmetic, so it pays only where a loop would leave the
-    device idle: on a GPU unless one step of all the trials fills it, and on a CPU only where a loop
-    would run op by op.
+    device idle: on a GPU, unless one step of all the trials fills it.
     """
-    if on_cpu:
-        return not xla.PRIVATE and 0 < dense <= linalg.SMALL and trials == 1 and length >= _LONG
-    return length > _SHORTEST_FUSED and trials * max(dense, 1) ** 3 < _FILLS_A_GPU
+    return not on_cpu and length > _SHORTEST_FUSED and trials * max(dense, 1) ** 3 < _FILLS_A_GPU
 
 
 def _axis(dense: int) -> int:

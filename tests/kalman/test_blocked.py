@@ -77,4 +77,4 @@ def test_auto_leaves_the_loop_only_where_it_would_idle_the_device():
     assert is_parallel(on_cpu=False, length=1000, dense=4, trials=1)
     assert not is_parallel(on_cpu=False, length=1000, dense=4, trials=10**6)
     assert not is_parallel(on_cpu=False, length=4, dense=4, trials=1)
-    assert not is_parallel(on_cpu=True, length=10**6, dense=0, trials=1)
+    assert not is_parallel(on_cpu=True, length=10**6, dense=4, trials=1)
