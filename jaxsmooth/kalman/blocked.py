@@ -95,7 +95,8 @@ def _rolled(join: Join, most_blocks: int, elements: Element) -> Array:
     within = [(row, row + 1, 0) for row in range(last)]
     across = [(last, last, 2**level) for level in range(levels)]
     back = [(last, row, 1) for row in range(last)]
-    table, _ = lax.scan(turn, table.reshape(size, -1), np.array(within + across + back, np.int32))
+    moves: Any = np.array(within + across + back, np.int32)
+    table, _ = lax.scan(turn, table.reshape(size, -1), moves)
     table = table.reshape(size, -1, blocks)
     return table[:, ends[-2] :].transpose(2, 0, 1).reshape(-1, *shapes[-1])[:length]
 
